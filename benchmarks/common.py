@@ -1,0 +1,69 @@
+"""What the benchmarks share: real panels, timing and the dense yardstick."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+def load(folder, name="us_2019_2020"):
+    """A data set's values and its partitions, one per column."""
+    (path,) = (p for p in Path(folder).glob(f"{name}_*.csv.gz"))
+    groups = pd.read_csv(Path(folder) / f"{name}_groups.csv", index_col=0, keep_default_na=False)
+    return pd.read_csv(path, index_col=0), groups
+
+
+def panel(folder, year):
+    """One year's rows of the US returns with their complete columns, and the partitions."""
+    returns, groups = load(folder)
+    returns = returns[returns.index.str.startswith(str(year))].dropna(axis=1)
+    return returns, groups.loc[returns.columns]
+
+
+def held_out_split(returns):
+    """Training rows and every fifth row, divided by the training root mean square."""
+    held_out = np.arange(len(returns)) % 5 == 4
+    scaled = returns / np.sqrt((returns[~held_out] ** 2).mean())
+    return scaled[~held_out], scaled[held_out]
+
+
+def timed(function, *args, **kwargs):
+    """The result of one call, and its seconds."""
+    start = time.perf_counter()
+    result = function(*args, **kwargs)
+    return result, time.perf_counter() - start
+
+
+def median_seconds(function, budget=1.0, least=3):
+    """The median time of a call, after one to warm up."""
+    function()
+    times = []
+    while len(times) < least or sum(times) < budget:
+        times.append(timed(function)[1])
+    return float(np.median(times))
+
+
+def gradient_call(model):
+    """A call that computes a model's logp and gradient, as PyMC's NUTS does."""
+    from pymc.blocking import DictToArrayBijection
+
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    point = model.initial_point()
+    x = DictToArrayBijection.map({v.name: point[v.name] for v in model.value_vars}).data
+    return lambda: function._pytensor_function(x)
+
+
+def dense_gradient_seconds(values, codes):
+    """Seconds for the logp and gradient of the block model written with ``pm.MvNormal``."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    n, K = len(codes), codes.max() + 1
+    with pm.Model() as model:
+        rho = pm.Normal("rho", 0.1, 1, shape=(K, K))
+        sigma = pm.LogNormal("sigma", 0, 0.1, shape=n)
+        C = pt.where(np.eye(n, dtype=bool), 1.0, ((rho + rho.T) / 2)[codes][:, codes])
+        pm.MvNormal("x", mu=np.zeros(n), cov=C * pt.outer(sigma, sigma), observed=values)
+    return median_seconds(gradient_call(model), budget=0)

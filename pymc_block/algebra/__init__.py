@@ -1,0 +1,1 @@
+"""Partitions and block matrices, in NumPy and SciPy."""

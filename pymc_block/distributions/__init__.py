@@ -1,0 +1,1 @@
+"""Distributions, priors and the transform, for any PyMC model."""

@@ -1,0 +1,1 @@
+"""Estimators and closed-form posteriors, in NumPy and SciPy."""

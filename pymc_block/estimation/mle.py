@@ -1,0 +1,218 @@
+"""Maximum likelihood for block covariances (theorem 3) and correlations (corollary 3)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize
+
+from pymc_block._data import column_moments, read_sample, require_complete
+from pymc_block.algebra import canonical
+from pymc_block.algebra.matrix import BlockMatrix
+from pymc_block.algebra.partition import Partition, PartitionLike
+from pymc_block.estimation.moments import Moments
+
+_USE_FIT = "use pymc_block.fit, whose prior keeps the estimate positive definite"
+
+
+class NoEstimateError(ValueError):
+    """The likelihood has no maximum for these data and this partition."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """What `mle` returns. For either kind, the covariance is diag(sigma) C(rho) diag(sigma).
+
+    Attributes
+    ----------
+    matrix : BlockMatrix
+        The block correlation matrix, or for ``kind="covariance"`` the block covariance matrix.
+    rho : ndarray, shape (K, K)
+        Within-block correlations on the diagonal (1 for a one-variable block), between-block
+        correlations off it. `to_frame` labels them.
+    mu, sigma : ndarray, shape (n,)
+        The means and standard deviations, in the order of the data's columns.
+    loglik : float
+        The log-likelihood, in the data's own units.
+    n_params : int
+        The number of all that was estimated: correlations, variances and means.
+    n_rows : int
+        The number of rows, T.
+    kind, two_stage, center
+        The options of the call.
+    """
+
+    matrix: BlockMatrix
+    rho: np.ndarray
+    mu: np.ndarray
+    sigma: np.ndarray
+    loglik: float
+    n_params: int
+    n_rows: int
+    kind: str
+    two_stage: bool
+    center: bool
+
+    @property
+    def partition(self) -> Partition:
+        """The partition, in the order of the data's columns."""
+        return self.matrix.partition
+
+    @property
+    def bic(self) -> float:
+        """−2ℓ plus the paper's penalty, ``n_params * log(n * T)``."""
+        return -2 * self.loglik + self.n_params * float(np.log(self.partition.n * self.n_rows))
+
+    @property
+    def aic(self) -> float:
+        """−2ℓ plus ``2 * n_params``."""
+        return -2 * self.loglik + 2 * self.n_params
+
+    def to_frame(self) -> pd.DataFrame:
+        """``rho``, labelled with the block names."""
+        labels = self.partition.labels
+        return pd.DataFrame(self.rho, index=labels, columns=labels, copy=True)
+
+    def __repr__(self) -> str:
+        name = "Two-stage estimate" if self.two_stage else "MLE"
+        return (
+            f"{name} of a block {self.kind} matrix: "
+            f"n={self.partition.n}, K={self.partition.K}, T={self.n_rows}\n"
+            f"loglik={self.loglik:.2f}, n_params={self.n_params}, bic={self.bic:.2f}\n"
+            f"{self.to_frame().round(3)!r}"
+        )
+
+
+def mle(
+    data: Any,
+    blocks: PartitionLike,
+    *,
+    kind: str = "correlation",
+    two_stage: bool = False,
+    center: bool = True,
+) -> Estimate:
+    """Estimate a Gaussian block covariance or correlation matrix by maximum likelihood.
+
+    Parameters
+    ----------
+    data : table, shape (T, n)
+        A row per observation, without gaps.
+    blocks : Partition or labels
+        The block of each column.
+    kind : {"correlation", "covariance"}
+        A block correlation leaves each variable its own variance. A block covariance has one
+        variance per block, and a closed form.
+    two_stage : bool
+        For a correlation, fix the variances at their sample values, which gives a closed form.
+        Otherwise the likelihood is climbed from there to the nearest maximum.
+    center : bool
+        Estimate a mean for each column. Otherwise the means are zero.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    ValueError
+        If the data have gaps, or the likelihood has no maximum, as with more blocks than rows.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(500, 6)) + rng.normal(size=(500, 1))
+    >>> pb.mle(data, list("aaabbb")).rho.round(1)
+    array([[0.5, 0.5],
+           [0.5, 0.5]])
+    """
+    table, partition = read_sample(data, blocks, kind=kind, center=center)
+    require_complete(table, "mle", "use pymc_block.fit, which marginalises the gaps")
+    return maximise(table.values, partition, kind=kind, two_stage=two_stage, center=center)
+
+
+def maximise(
+    values: np.ndarray, partition: Partition, *, kind: str, two_stage: bool, center: bool
+) -> Estimate:
+    """`mle` for checked, complete values (T, n)."""
+    (T, n), K, sizes = values.shape, partition.K, partition.sizes
+    if T - center < K:
+        raise NoEstimateError(
+            f"the MLE does not exist: {K} blocks need at least {K + center} rows, and with {T} "
+            f"the estimate of A is singular; {_USE_FIT}"
+        )
+    mu, scale = column_moments(values, kind=kind, center=center)
+    moments = _regular_moments((values - mu) / scale, partition)
+    if kind == "correlation" and not two_stage:
+        scale = scale / _best_weights((values - mu) / scale, partition, moments.lam)
+        moments = _regular_moments((values - mu) / scale, partition)
+
+    A, lam = moments.A, moments.lam
+    logdet = np.linalg.slogdet(A)[1] + (sizes - 1) @ np.log(lam) + 2 * np.log(scale).sum()
+    rho, sd = canonical.to_correlation(A, lam, sizes)
+    if kind == "correlation":
+        A, lam = canonical.rescale(A, lam, 1 / sd, sizes)
+    n_variances = n if kind == "correlation" else K
+    return Estimate(
+        matrix=BlockMatrix(A, lam, partition),
+        rho=rho,
+        mu=mu,
+        sigma=scale * sd[partition.codes],
+        loglik=float(-T / 2 * (n * (np.log(2 * np.pi) + 1) + logdet)),
+        n_params=int(K * (K - 1) // 2 + (sizes > 1).sum() + n_variances + n * center),
+        n_rows=T,
+        kind=kind,
+        two_stage=bool(two_stage) and kind == "correlation",
+        center=bool(center),
+    )
+
+
+def _regular_moments(z: np.ndarray, partition: Partition) -> Moments:
+    moments = Moments.of(z, partition, len(z))
+    sd = np.sqrt(np.diag(moments.between))
+    if linalg.eigvalsh(moments.between / np.outer(sd, sd))[0] < 1e-12:
+        raise NoEstimateError(
+            "the MLE does not exist: the block averages are linearly dependent, so the estimate "
+            f"of A is singular; drop the redundant columns, or {_USE_FIT}"
+        )
+    return moments
+
+
+def _best_weights(z: np.ndarray, partition: Partition, lam: np.ndarray) -> np.ndarray:
+    """Minimise corollary 3's f(η) for standardised z. The variances are then s²/η²."""
+    T, n = z.shape
+    sizes, codes = partition.sizes, partition.codes
+    zT, several = np.ascontiguousarray(z.T), sizes > 1
+    # Near the optimum, f's curvature in log η is about 2 + 2/λ.
+    step = np.where(several, 1 / np.sqrt(2 + 2 / lam), 0.0)[codes]
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        eta = np.exp(step * x)
+        weighted = eta[:, None] * zT
+        means = partition.indicator @ weighted / sizes[:, None]
+        residuals = weighted - means[codes]
+        squares = partition.sum(np.einsum("it,it->i", residuals, residuals))
+        squares = np.where(several, squares, 1.0)
+        factor = linalg.cho_factor(means @ means.T, lower=True)
+        value = 2 * np.log(np.diag(factor[0]) / np.sqrt(T)).sum() - 2 * step @ x
+        value += (sizes - 1) @ np.log(squares / (T * np.maximum(sizes - 1, 1) * lam))
+        pull = (linalg.cho_solve(factor, means) / sizes[:, None])[codes]
+        slope = np.einsum("it,it->i", weighted, pull) - 1
+        slope += ((sizes - 1) / squares)[codes] * np.einsum("it,it->i", weighted, residuals)
+        return value, 2 * step * slope
+
+    options = {"ftol": 1e-15, "gtol": 1e-8, "maxiter": 500}
+    try:
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            found = optimize.minimize(
+                objective, np.zeros(n), jac=True, method="L-BFGS-B", options=options
+            )
+        if np.abs(found.jac).max() < 1e-4:
+            return np.exp(step * found.x)
+    except (linalg.LinAlgError, FloatingPointError):
+        pass  # the search ran into a singular matrix, which the error below explains
+    raise NoEstimateError(
+        f"the MLE does not exist: with {T} rows and {partition.K} blocks, the scales can be tuned "
+        f"until the matrix is singular and the likelihood infinite; pass two_stage=True, or "
+        + _USE_FIT
+    )
