@@ -140,6 +140,12 @@ def require_complete(table: Table, who: str, way_out: str) -> None:
         )
 
 
+def fingerprint(table: Table) -> frozenset[int]:
+    """A hash of each row that does not depend on the order of the columns."""
+    bits = np.nan_to_num(table.values).view(np.uint64)
+    return frozenset(pd.util.hash_array(bits.ravel()).reshape(bits.shape).sum(axis=1).tolist())
+
+
 def read_new_rows(data: Any, n: int, columns: pd.Index | None, *, partial: bool = False) -> Table:
     """Read rows for an existing model, in the order of its ``columns``.
 

@@ -48,6 +48,8 @@ class Partition:
     sizes: np.ndarray
     codes: np.ndarray
     variables: pd.Index | None
+    #: For a learned partition, a fingerprint of each row that it was learned from.
+    learned_from: frozenset[int] = frozenset()
 
     def __init__(self, labels: "PartitionLike") -> None:
         values, self.variables = _split(labels)
@@ -62,7 +64,9 @@ class Partition:
                 f"the label of variable {quote(names)} is missing; "
                 "give it a label (a block of its own is fine) or drop the variable"
             )
-        if not isinstance(labels, Partition):
+        if isinstance(labels, Partition):
+            self.learned_from = labels.learned_from
+        else:
             _warn_of_near_duplicates(self.labels)
         self.codes = codes.astype(np.intp)
         self.sizes = np.bincount(self.codes)
@@ -170,7 +174,9 @@ def as_partition(blocks: PartitionLike, columns: pd.Index | None = None) -> Part
         values = values[positions]
     names = columns if len(values) == len(columns) else None
     if isinstance(blocks, Partition):
-        return _quietly(values, names)
+        aligned = _quietly(values, names)
+        aligned.learned_from = blocks.learned_from
+        return aligned
     return Partition(values if names is None else pd.Series(values, index=names))
 
 
