@@ -1,0 +1,81 @@
+"""To and from dense matrices: the only code that touches all of a matrix's entries."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_block._memory import check_memory
+from pymc_block._messages import quote
+from pymc_block.algebra import canonical, labelled
+from pymc_block.algebra.partition import Partition, PartitionLike, as_partition, flat_index
+
+
+def expand(b: np.ndarray, rows: Partition, columns: Partition) -> np.ndarray:
+    """The matrix that holds b_kl throughout block (k, l)."""
+    check_memory(
+        rows.n * columns.n,
+        f"a dense {rows.n:,} × {columns.n:,} matrix",
+        "keep it in block form, where @, solve and the other methods need no dense matrix",
+    )
+    return b[np.ix_(rows.codes, columns.codes)]
+
+
+def read(M: Any, blocks: PartitionLike) -> tuple[np.ndarray, Partition]:
+    """A square matrix of finite numbers, and the partition in the order of its columns."""
+    M, names = labelled.to_pandas(M), None
+    if isinstance(M, pd.DataFrame) and M.shape[0] == M.shape[1]:
+        names = flat_index(M.columns)
+        M = M.iloc[labelled.positions(M.index, names, "the index of the matrix")]
+    values, partition = labelled.numbers(M, "the matrix"), as_partition(blocks, names)
+    if values.shape != (partition.n, partition.n):
+        raise ValueError(
+            f"the matrix must have shape {(partition.n, partition.n)}, with a row and a column "
+            f"per label, not {values.shape}"
+        )
+    if not np.isfinite(values).all():
+        i, j = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(f"the matrix must be finite, but {_entry(i, j, partition)} is not")
+    return values, partition
+
+
+def average(M: np.ndarray, blocks: Partition) -> tuple[np.ndarray, np.ndarray]:
+    """The entries (d, b) of the nearest block matrix: averages of M's entries."""
+    sizes, b = blocks.sizes, np.empty((blocks.K, blocks.K))
+    for k, members in enumerate(blocks.members):
+        strip = M[members]
+        strip[np.arange(sizes[k]), members] = 0.0
+        pairs = sizes[k] * (sizes - (np.arange(blocks.K) == k))
+        b[k] = blocks.sum(strip.sum(axis=0)) / np.maximum(pairs, 1)
+    return blocks.sum(np.diag(M)) / sizes, b
+
+
+def check_structure(
+    M: np.ndarray, d: np.ndarray, b: np.ndarray, blocks: Partition, rtol: float
+) -> None:
+    """Refuse M unless its entries are (d, b), and name the entry that is furthest off."""
+    # An entry is judged in the units of its own two blocks.
+    size = np.maximum(np.abs(d), np.abs(np.diag(b)))
+    allowed = rtol * np.maximum(canonical.outer(np.sqrt(size)), np.abs(b))
+    allowed = np.maximum(allowed, np.finfo(float).tiny)
+    worst, where = 1.0, None
+    for k, members in enumerate(blocks.members):
+        expected = np.tile(b[k, blocks.codes], (len(members), 1))
+        expected[np.arange(len(members)), members] = d[k]
+        with np.errstate(over="ignore"):
+            excess = np.abs(M[members] - expected) / allowed[k, blocks.codes]
+        i, j = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[i, j] > worst:
+            worst, where = excess[i, j], (members[i], j, expected[i, j])
+    if where is not None:
+        i, j, mean = where
+        raise ValueError(
+            f"the matrix lacks the block structure: {_entry(i, j, blocks)}, in block "
+            f"({quote(blocks.labels[blocks.codes[[i, j]]])}), is {M[i, j]:.12g}, but the entries "
+            f"that should equal it average {mean:.12g}; BlockMatrix.project gives the nearest "
+            "block matrix"
+        )
+
+
+def _entry(i: Any, j: Any, blocks: Partition) -> str:
+    return f"entry ({quote([i, j] if blocks.variables is None else blocks.variables[[i, j]])})"
