@@ -1,0 +1,96 @@
+"""The score of the Gaussian block model, row by row (proposition 1)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_block._data import read_new_rows, require_complete
+from pymc_block._memory import check_memory
+from pymc_block.algebra import canonical, labelled
+from pymc_block.algebra.matrix import BlockMatrix
+from pymc_block.algebra.partition import Partition
+from pymc_block.estimation.mle import Estimate
+from pymc_block.estimation.moments import project
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Score:
+    """What `score` returns: derivatives of each row's log density ℓ. The paper's are of −2ℓ.
+
+    The λ and the within-covariance that a one-variable block lacks have a zero derivative.
+
+    Attributes
+    ----------
+    A : ndarray, shape (T, K, K)
+        With respect to each entry of A on its own: −M/2 in the paper's terms.
+    lam : ndarray, shape (T, K)
+        With respect to λ_k.
+    variance : ndarray, shape (T, K)
+        With respect to σ_k², with the covariances fixed.
+    covariance : ndarray, shape (T, K, K)
+        With respect to σ_kl = σ_lk as one parameter, with the variances fixed. For a correlation
+        matrix this is the score of ρ.
+    partition : Partition
+        Its ``labels`` name the block axes.
+    """
+
+    A: np.ndarray
+    lam: np.ndarray
+    variance: np.ndarray
+    covariance: np.ndarray
+    partition: Partition
+
+    def __repr__(self) -> str:
+        return f"Score of {len(self.A)} rows (A, lam, variance, covariance) on {self.partition!r}"
+
+
+def score(at: Estimate | BlockMatrix, data: Any, *, mu: Any = None) -> Score:
+    """The score of each row, for (A, λ) and for the variances and covariances.
+
+    Parameters
+    ----------
+    at : Estimate or BlockMatrix
+        Where to differentiate: an estimate's ``matrix``, with its means and scales held fixed,
+        or any positive definite covariance.
+    data : table, shape (T, n)
+        Any rows, without gaps.
+    mu : float or vector of shape (n,), optional
+        The mean, if it is not the estimate's, or for a matrix not zero.
+
+    Returns
+    -------
+    Score
+
+    Examples
+    --------
+    >>> data = np.random.default_rng(0).normal(size=(50, 6))
+    >>> scores = pb.score(pb.mle(data, list("aaabbb"), kind="covariance"), data)
+    >>> scores.covariance.shape, np.allclose(scores.covariance.sum(axis=0), 0)
+    ((50, 2, 2), True)
+    """
+    if not isinstance(at, Estimate | BlockMatrix):
+        raise TypeError(f"score takes a result of mle or a BlockMatrix first, not {type(at)}")
+    matrix = at.matrix if isinstance(at, Estimate) else at
+    matrix.require_positive_definite("the score")
+    blocks, sizes = matrix.partition, matrix.partition.sizes
+    z = standardise(at, data, "score", mu)
+    check_memory(3 * len(z) * blocks.K**2, "the scores", "pass the rows in smaller batches")
+
+    (y0, squares, _), precision = project(z, blocks), matrix.inv().A
+    dA = (canonical.outer(y0 @ precision) - precision) / 2
+    dlam = (squares / matrix.lam - (sizes - 1)) / (2 * matrix.lam)
+    covariance, k = dA * (2 * canonical.outer(np.sqrt(sizes))), np.arange(blocks.K)
+    covariance[:, k, k] = (sizes - 1) * canonical.diagonal(dA) - dlam
+    return Score(dA, dlam, canonical.diagonal(dA) + dlam, covariance, blocks)
+
+
+def standardise(at: Estimate | BlockMatrix, data: Any, who: str, mu: Any = None) -> np.ndarray:
+    """Rows (T, n) in the partition's order, shifted and scaled so that the matrix describes them."""
+    blocks = at.partition
+    table = read_new_rows(data, blocks.n, blocks.variables)
+    require_complete(table, who, "drop those rows")
+    if mu is None:
+        mu = at.mu if isinstance(at, Estimate) else 0.0
+    z = table.values - labelled.by_variable(mu, "mu", blocks)
+    return z / at.sigma if isinstance(at, Estimate) and at.kind == "correlation" else z

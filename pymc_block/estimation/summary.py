@@ -1,0 +1,97 @@
+"""The paper's Table 1, for any data and partitions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_block._data import (
+    Table,
+    check_columns,
+    column_moments,
+    read_sample,
+    read_table,
+    require_complete,
+)
+from pymc_block.algebra.partition import PartitionLike, flat_index
+from pymc_block.estimation.mle import maximise
+
+
+def summarize_partitions(
+    data: Any, partitions: Any, *, two_stage: bool = True, center: bool = True
+) -> pd.DataFrame:
+    """Fit a block correlation matrix for each partition, and tabulate them as the paper's Table 1.
+
+    Parameters
+    ----------
+    data : table, shape (T, n)
+        A row per observation, without gaps.
+    partitions : dict, DataFrame or list
+        Partitions by name, a column per partition, or a list of partitions.
+    two_stage, center : bool
+        As in `mle`. The paper's table is two-stage with ``center=False``.
+
+    Returns
+    -------
+    DataFrame
+        A row per partition, in the given order. ``mean``, ``std``, ``min``, ``q10``, ``q50``,
+        ``q90`` and ``max`` describe the ``n_correlations`` distinct correlations, each counted
+        once. ``deviance`` is −2ℓ/(nT) for the standardised data. ``bic`` and ``aic`` add their
+        penalty per nT for the correlations alone, since every row has the same means and
+        variances to estimate. ``K`` is the number of blocks.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(200, 6)) + rng.normal(size=(200, 2)).repeat(3, axis=1)
+    >>> table = pb.summarize_partitions(data, {"one": [0] * 6, "two": list("aaabbb")})
+    >>> table["bic"].idxmin()
+    'two'
+    """
+    table = read_table(data)
+    require_complete(table, "summarize_partitions", "drop them, or use compare_partitions")
+    check_columns(table, center=center)
+    if table.values.shape[1] == 1:
+        raise ValueError("one column has no correlations to summarize; pass at least two")
+    named, rows = _by_name(partitions), []
+    for name, blocks in named.items():
+        try:
+            rows.append(_row(table, blocks, two_stage, center))
+        except ValueError as error:
+            raise type(error)(f"partition {name!r}: {error}") from None
+    return pd.DataFrame(rows, index=flat_index(named).rename("partition"))
+
+
+def _by_name(partitions: Any) -> dict[Any, PartitionLike]:
+    if isinstance(partitions, pd.DataFrame) and partitions.columns.has_duplicates:
+        raise ValueError("two partitions have the same name; rename one of them")
+    if isinstance(partitions, list | tuple):
+        partitions = dict(enumerate(partitions))
+    named = dict(partitions.items()) if isinstance(partitions, Mapping | pd.DataFrame) else {}
+    if not named or any(map(np.isscalar, named.values())):
+        raise TypeError(
+            "partitions must be a dict, a DataFrame or a list of one or more partitions; "
+            "for a single one, pass {'name': labels}"
+        )
+    return named
+
+
+def _row(table: Table, blocks: PartitionLike, two_stage: bool, center: bool) -> dict[str, Any]:
+    _, partition = read_sample(table, blocks, kind="correlation", center=center)
+    fit = maximise(table.values, partition, kind="correlation", two_stage=two_stage, center=center)
+    _, scale = column_moments(table.values, kind="correlation", center=center)
+    rho = np.append(fit.rho[np.triu_indices(partition.K, 1)], np.diag(fit.rho)[partition.sizes > 1])
+    size = table.values.size
+    deviance = -2 * fit.loglik / size - 2 * np.log(scale).mean()
+    quantiles = np.quantile(rho, [0, 0.1, 0.5, 0.9, 1])
+    return {
+        "mean": rho.mean(),
+        "std": rho.std(),
+        **dict(zip(["min", "q10", "q50", "q90", "max"], quantiles, strict=True)),
+        "deviance": deviance,
+        "bic": deviance + len(rho) * np.log(size) / size,
+        "aic": deviance + 2 * len(rho) / size,
+        "K": partition.K,
+        "n_correlations": len(rho),
+    }
