@@ -1,0 +1,1 @@
+"""The search for a partition: its score, compiled moves, proposals and the strategy."""

@@ -1,0 +1,237 @@
+"""Compiled moves. Each changes two rows and columns of D + S S', whose inverse is kept up to date.
+
+A variable and a whole block move alike: both are a residual vector with a tally. Scoring every
+destination takes O(K T + K²) operations, whatever n.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from pymc_block.estimation.search.score import (
+    COUNT,
+    LEVEL,
+    NORM,
+    SLOPE,
+    SQUARES,
+    Problem,
+    block_terms,
+)
+from pymc_block.estimation.search.state import State
+
+#: A smaller gain, in nats, may be rounding error.
+TOLERANCE = 1e-6
+
+# Sums may be reordered, so that they vectorise; infinities must keep their meaning.
+_compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+@_compiled
+def _own_terms(
+    count: float,
+    squares: float,
+    level: float,
+    slope: float,
+    norm: float,
+    rows: float,
+    weight: float,
+) -> tuple[float, float]:
+    """A block's share of the score, but for `Problem.by_size`, and its entry of D."""
+    if count == 0:
+        return 0.0, 1.0
+    term, variance = block_terms(count, squares, level, slope, norm, rows)
+    return term - rows / 2 * math.log(weight * variance), weight * variance
+
+
+@_compiled
+def _dot(x: np.ndarray, y: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(x)):
+        total += x[j] * y[j]
+    return total
+
+
+@_compiled
+def _product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+    out = np.empty(len(matrix))
+    for k in range(len(matrix)):
+        total = 0.0
+        for j in range(len(x)):
+            total += matrix[k, j] * x[j]
+        out[k] = total
+    return out
+
+
+@_compiled
+def _census(state: State) -> tuple[int, float, float]:
+    """K, and the sums over the blocks of their terms and of their scales."""
+    K, terms, scales = 0, 0.0, 0.0
+    for k in range(len(state.terms)):
+        if state.tallies[k, COUNT] > 0:
+            K, terms, scales = K + 1, terms + state.terms[k], scales + state.scales[k]
+    return K, terms, scales
+
+
+@_compiled
+def _joint_terms(K: int, scales: float, logdet: float, rows: float, weight: float) -> float:
+    return rows / 2 * math.log(scales) - (weight + K + rows) / 2 * logdet
+
+
+@_compiled
+def current_score(problem: Problem, state: State) -> float:
+    """The score as the updates have tracked it, at the state's weight."""
+    K, terms, scales = _census(state)
+    joint = _joint_terms(K, scales, state.logdet[0], problem.rows, state.weight)
+    return terms + state.by_count[K] + joint
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def _changed(
+    tallies: np.ndarray,
+    k: int,
+    tally: np.ndarray,
+    sign: float,
+    inner: float,
+    rows: float,
+    weight: float,
+) -> tuple[float, float]:
+    """`_own_terms` of block k with a group added or taken away; ``inner`` is of their vectors."""
+    return _own_terms(
+        tallies[k, COUNT] + sign * tally[COUNT],
+        tallies[k, SQUARES] + sign * tally[SQUARES],
+        tallies[k, LEVEL] + sign * tally[LEVEL],
+        tallies[k, SLOPE] + sign * tally[SLOPE],
+        tallies[k, NORM] + 2 * sign * inner + tally[NORM],
+        rows,
+        weight,
+    )
+
+
+@_compiled
+def gains(
+    problem: Problem, state: State, vector: np.ndarray, tally: np.ndarray, a: int
+) -> np.ndarray:
+    """The change in score (W,) if a group leaves slot a for each slot; −inf where it may not."""
+    P, tallies, scales, terms = state.inverse, state.tallies, state.scales, state.terms
+    rows, weight, by_size = problem.rows, state.weight, problem.by_size
+    width, count, norm = len(P), int(tally[COUNT]), tally[NORM]
+    K, _, total = _census(state)
+    before = state.by_count[K] + _joint_terms(K, total, state.logdet[0], rows, weight)
+
+    # The group's departure is applied only to the diagonal of the inverse and to one product.
+    g = _product(state.sums, vector)
+    h = _product(P, g)
+    left = int(tallies[a, COUNT]) - count
+    term, scale = _changed(tallies, a, tally, -1.0, g[a], rows, weight)
+    base = term + by_size[left] - terms[a] - before
+    if left == 0:
+        K, total, scale = K - 1, total - scales[a], scales[a]
+    else:
+        total += scale - scales[a]
+    gh = _dot(g, h)
+    cross, corner = 1 - h[a], norm + scale - scales[a] - gh
+    ratio = cross * cross + P[a, a] * corner
+    logdet = state.logdet[0] + math.log(ratio * scales[a] / scale)
+    xhh, xhp, xpp = P[a, a] / ratio, cross / ratio, -corner / ratio
+    hg, pg = gh - norm * h[a], h[a] - norm * P[a, a]
+    along_h, along_p = xhh * hg + xhp * pg, xhp * hg + xpp * pg
+    quadratic = hg - norm * pg + along_h * hg + along_p * pg
+
+    out = np.empty(width)
+    opened = left == 0
+    for b in range(width):
+        size = int(tallies[b, COUNT])
+        out[b] = 0.0 if b == a else -np.inf
+        if b == a or (opened if size == 0 else state.family[b] != state.family[a]):
+            continue
+        opened |= size == 0  # one empty slot stands for all
+        p = P[a, b]
+        cross = 1 + h[b] * (1 + along_h) + p * (along_p - norm)
+        diagonal = P[b, b] + xhh * h[b] * h[b] + 2 * xhp * h[b] * p + xpp * p * p
+        term, scale = _changed(tallies, b, tally, 1.0, g[b], rows, weight)
+        ratio = cross * cross + diagonal * (norm + scale - scales[b] - quadratic)
+        new_K, new_total = (K + 1, total + scale) if size == 0 else (K, total + scale - scales[b])
+        new_logdet = logdet + math.log(ratio * scales[b] / scale)
+        gain = base + term + by_size[size + count] - terms[b] + state.by_count[new_K]
+        gain += _joint_terms(new_K, new_total, new_logdet, rows, weight)
+        if gain < np.inf:  # variances some 1e16 apart can round to a negative ratio
+            out[b] = gain
+    return out
+
+
+@_compiled
+def _update(
+    problem: Problem, state: State, vector: np.ndarray, tally: np.ndarray, k: int, sign: float
+) -> None:
+    """Add a group to slot k, or take it away: a rank-two change, inverted by Woodbury's identity."""
+    P, tallies, width = state.inverse, state.tallies, len(state.inverse)
+    g = _product(state.sums, vector)
+    h, p = _product(P, g), P[k].copy()
+    size = int(tallies[k, COUNT] + sign * tally[COUNT])
+    term, scale = _changed(tallies, k, tally, sign, g[k], problem.rows, state.weight)
+    if size == 0:
+        scale = state.scales[k]
+    cross, corner = 1 + sign * h[k], tally[NORM] + scale - state.scales[k] - _dot(g, h)
+    ratio = cross * cross + p[k] * corner
+    for i in range(width):
+        along_h = (p[k] * h[i] - sign * cross * p[i]) / ratio
+        along_p = -(sign * cross * h[i] + corner * p[i]) / ratio
+        for j in range(width):
+            P[i, j] += along_h * h[j] + along_p * p[j]
+    state.logdet[0] += math.log(ratio * state.scales[k] / scale)
+    state.terms[k], state.scales[k] = term + problem.by_size[size], scale
+    kept = 1.0 if size else 0.0
+    for t in range(len(vector)):
+        state.sums[k, t] = kept * (state.sums[k, t] + sign * vector[t])
+    for j in range(NORM):
+        tallies[k, j] = kept * (tallies[k, j] + sign * tally[j])
+    tallies[k, NORM] = _dot(state.sums[k], state.sums[k])
+    if size == 0:
+        for j in range(width):
+            P[k, j] = P[j, k] = 0.0
+        P[k, k] = state.scales[k] = 1.0
+
+
+@_compiled
+def transfer(
+    problem: Problem, state: State, vector: np.ndarray, tally: np.ndarray, a: int, b: int
+) -> None:
+    """Move a group from slot a to slot b. The caller changes the codes of its members."""
+    state.family[b] = state.family[a]
+    _update(problem, state, vector, tally, a, -1.0)
+    _update(problem, state, vector, tally, b, 1.0)
+
+
+@_compiled
+def sweep(
+    problem: Problem, state: State, order: np.ndarray, heat: float, uniforms: np.ndarray
+) -> int:
+    """Send each variable of ``order`` to its best slot, and count those that moved.
+
+    With a positive ``heat`` the slot is drawn instead, in proportion to exp(score / heat).
+    """
+    moved = 0
+    for step in range(len(order)):
+        i = order[step]
+        a = state.codes[i]
+        gain = gains(problem, state, problem.residuals[i], problem.tallies[i], a)
+        b, best = a, TOLERANCE
+        for k in range(len(gain)):
+            if gain[k] > best:
+                b, best = k, gain[k] + TOLERANCE
+        if heat > 0:
+            total = 0.0
+            for k in range(len(gain)):
+                if gain[k] > best - 30 * heat:
+                    total += math.exp((gain[k] - best) / heat)
+                gain[k] = total
+            for k in range(len(gain)):
+                if gain[k] > uniforms[step] * total:
+                    b = k
+                    break
+        if b != a:
+            transfer(problem, state, problem.residuals[i], problem.tallies[i], a, b)
+            state.codes[i] = b
+            moved += 1
+    return moved
