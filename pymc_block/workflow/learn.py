@@ -12,7 +12,6 @@ from pymc_block._data import (
     KINDS,
     Table,
     check_columns,
-    column_moments,
     fingerprint,
     match_partition,
     read_table,
@@ -22,7 +21,8 @@ from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice, check_count
 from pymc_block._progress import progress
 from pymc_block.algebra.partition import Partition, PartitionLike
-from pymc_block.estimation.search.score import Problem, prepare, singular_blocks
+from pymc_block.estimation.search.score import prepare, singular_blocks
+from pymc_block.estimation.search.standardise import standardise, student_weights
 from pymc_block.estimation.search.strategy import Search, membership
 
 
@@ -37,7 +37,7 @@ class LearnedPartition:
         ``refine=True`` keeps the labels of ``start``.
     score : float
         Its log marginal likelihood plus log prior. Only differences mean anything, and only
-        between results for the same data, ``kind``, ``center`` and ``penalty``.
+        between results for the same data, ``kind``, ``likelihood``, ``center`` and ``penalty``.
     scores : Series
         The best score found for each number of blocks that the search visited.
     probabilities : DataFrame, shape (n, K)
@@ -88,6 +88,7 @@ def learn_partition(
     data: Any,
     *,
     kind: str = "correlation",
+    likelihood: str = "normal",
     center: bool = True,
     n_blocks: int | None = None,
     max_blocks: int | None = None,
@@ -110,6 +111,9 @@ def learn_partition(
         A row per observation, without gaps.
     kind : {"correlation", "covariance"}
         For a covariance, the members of a block must also have the same variance.
+    likelihood : {"normal", "studentt"}
+        With "studentt", each row is first divided by an estimate of its own scale. Use it when
+        whole rows are calm or wild together, as returns are: "normal" then finds too many blocks.
     center : bool
         Estimate a mean for each column. Otherwise the means are zero.
     n_blocks, max_blocks : int, optional
@@ -140,6 +144,7 @@ def learn_partition(
     array([0, 1, 0, 0, 1, 0, 1])
     """
     check_choice("kind", kind, KINDS)
+    check_choice("likelihood", likelihood, ("normal", "studentt"))
     check_choice("refine", refine, (True, False))
     if isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 <= penalty < np.inf:
         raise ValueError(f"penalty must be a finite number of at least 0, not {penalty!r}")
@@ -165,8 +170,9 @@ def learn_partition(
         "use fewer blocks or fewer columns",
     )
 
+    weights = student_weights(table.values, center) if likelihood == "studentt" else None
     problem = prepare(
-        _standardise(table.values, kind, center),
+        standardise(table.values, kind, center, weights),
         len(table.values) - int(center),
         penalty,
         None if families is None else families.codes,
@@ -181,13 +187,7 @@ def learn_partition(
                 f"columns {table.name(singular[best.codes])} are identical or cancel out, and the "
                 "options leave them in one block; drop the redundant ones, or allow more blocks"
             )
-        return _collect(problem, search, table, first, keep_labels=refine)
-
-
-def _standardise(values: np.ndarray, kind: str, center: bool) -> np.ndarray:
-    """Remove the units: each column's own, or for a covariance one that all columns share."""
-    mean, scale = column_moments(values, kind="correlation", center=center)
-    return (values - mean) / (scale if kind == "correlation" else np.exp(np.log(scale).mean()))
+        return _collect(search, table, first, families, keep_labels=refine)
 
 
 def _check_nested(start: Partition, within: Partition) -> None:
@@ -231,9 +231,14 @@ def _allowed_counts(
 
 
 def _collect(
-    problem: Problem, search: Search, table: Table, start: Partition | None, *, keep_labels: bool
+    search: Search,
+    table: Table,
+    start: Partition | None,
+    within: Partition | None,
+    *,
+    keep_labels: bool,
 ) -> LearnedPartition:
-    best = search.best
+    problem, best = search.problem, search.best
     if keep_labels and start is not None:
         labels = start.labels
     else:
@@ -242,7 +247,9 @@ def _collect(
         best, labels = best._replace(codes=rank[best.codes]), pd.RangeIndex(best.K)
     partition = Partition(best.codes)
     partition.labels, partition.variables = labels, table.columns
-    partition.learned_from = fingerprint(table) | (start.learned_from if start else frozenset())
+    partition.learned_from = fingerprint(table).union(
+        *(given.learned_from for given in (start, within) if given is not None)
+    )
     scores = {
         K: candidate.score
         for K, candidate in sorted(search.found.items())

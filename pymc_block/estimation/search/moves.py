@@ -7,7 +7,6 @@ destination takes O(K T + K²) operations, whatever n.
 import math
 
 import numpy as np
-from numba import njit
 
 from pymc_block.estimation.search.score import (
     COUNT,
@@ -17,17 +16,15 @@ from pymc_block.estimation.search.score import (
     SQUARES,
     Problem,
     block_terms,
+    compiled,
 )
 from pymc_block.estimation.search.state import State
 
 #: A smaller gain, in nats, may be rounding error.
 TOLERANCE = 1e-6
 
-# Sums may be reordered, so that they vectorise; infinities must keep their meaning.
-_compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
-
-@_compiled
+@compiled
 def _own_terms(
     count: float,
     squares: float,
@@ -44,7 +41,7 @@ def _own_terms(
     return term - rows / 2 * math.log(weight * variance), weight * variance
 
 
-@_compiled
+@compiled
 def _dot(x: np.ndarray, y: np.ndarray) -> float:
     total = 0.0
     for j in range(len(x)):
@@ -52,7 +49,7 @@ def _dot(x: np.ndarray, y: np.ndarray) -> float:
     return total
 
 
-@_compiled
+@compiled
 def _product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
     out = np.empty(len(matrix))
     for k in range(len(matrix)):
@@ -63,7 +60,7 @@ def _product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
     return out
 
 
-@_compiled
+@compiled
 def _census(state: State) -> tuple[int, float, float]:
     """K, and the sums over the blocks of their terms and of their scales."""
     K, terms, scales = 0, 0.0, 0.0
@@ -73,12 +70,12 @@ def _census(state: State) -> tuple[int, float, float]:
     return K, terms, scales
 
 
-@_compiled
+@compiled
 def _joint_terms(K: int, scales: float, logdet: float, rows: float, weight: float) -> float:
     return rows / 2 * math.log(scales) - (weight + K + rows) / 2 * logdet
 
 
-@_compiled
+@compiled
 def current_score(problem: Problem, state: State) -> float:
     """The score as the updates have tracked it, at the state's weight."""
     K, terms, scales = _census(state)
@@ -86,7 +83,7 @@ def current_score(problem: Problem, state: State) -> float:
     return terms + state.by_count[K] + joint
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@compiled
 def _changed(
     tallies: np.ndarray,
     k: int,
@@ -108,7 +105,7 @@ def _changed(
     )
 
 
-@_compiled
+@compiled
 def gains(
     problem: Problem, state: State, vector: np.ndarray, tally: np.ndarray, a: int
 ) -> np.ndarray:
@@ -160,11 +157,11 @@ def gains(
     return out
 
 
-@_compiled
+@compiled
 def _update(
     problem: Problem, state: State, vector: np.ndarray, tally: np.ndarray, k: int, sign: float
 ) -> None:
-    """Add a group to slot k, or take it away: a rank-two change, inverted by Woodbury's identity."""
+    """Add a group to slot k, or take it away: a rank-two change, by Woodbury's identity."""
     P, tallies, width = state.inverse, state.tallies, len(state.inverse)
     g = _product(state.sums, vector)
     h, p = _product(P, g), P[k].copy()
@@ -193,7 +190,7 @@ def _update(
         P[k, k] = state.scales[k] = 1.0
 
 
-@_compiled
+@compiled
 def transfer(
     problem: Problem, state: State, vector: np.ndarray, tally: np.ndarray, a: int, b: int
 ) -> None:
@@ -203,7 +200,7 @@ def transfer(
     _update(problem, state, vector, tally, b, 1.0)
 
 
-@_compiled
+@compiled
 def sweep(
     problem: Problem, state: State, order: np.ndarray, heat: float, uniforms: np.ndarray
 ) -> int:

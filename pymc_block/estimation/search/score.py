@@ -8,7 +8,8 @@ interact only through log det(D + S S'), which a move changes by a matrix of low
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -22,6 +23,16 @@ BLOCK_COST = 2.0
 
 # The columns of a tally. All but the last add up over the members of a group.
 COUNT, SQUARES, LEVEL, SLOPE, NORM = range(5)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the code on disk if there is anywhere to write it."""
+    # Sums may be reordered, so that they vectorise; infinities must keep their meaning.
+    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return njit(function, cache=True, **options)
+    except RuntimeError:
+        return njit(function, **options)
 
 
 class Problem(NamedTuple):
@@ -80,14 +91,14 @@ def prepare(z: np.ndarray, rows: int, penalty: float, family: np.ndarray | None 
     return Problem(residuals, tallies, by_size, family, float(rows), float(penalty))
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def is_singular(count: float, squares: float, slope: float, norm: float) -> bool:
     """Whether a block's members are copies or cancel out, with a margin for rounding."""
     between = (norm + slope * slope) / count
     return count > 1 and min(squares - between, between) <= 1e-11 * squares
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def block_terms(
     count: float, squares: float, level: float, slope: float, norm: float, rows: float
 ) -> tuple[float, float]:

@@ -7,9 +7,9 @@ from scipy.cluster.vq import vq
 from pymc_block.estimation.search.score import SLOPE, SQUARES, Problem
 
 
-def principal_scores(points: np.ndarray, count: int) -> np.ndarray:
+def principal_scores(points: np.ndarray, count: int, center: bool = True) -> np.ndarray:
     """The coordinates of rows (n, p) on their leading ``count`` principal axes, largest first."""
-    points = points - points.mean(axis=0)
+    points = points - points.mean(axis=0) if center else points
     wide = len(points) < points.shape[1]
     gram = points @ points.T if wide else points.T @ points
     values, vectors = linalg.eigh(gram, check_finite=False, driver="evd")

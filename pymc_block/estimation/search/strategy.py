@@ -92,18 +92,17 @@ class Search:
     def _climb_ladder(self) -> None:
         """Start from k-means with twice as many blocks each time, until the score has peaked."""
         self._score(self.problem.family)
-        points, K, peak = embed(self.problem), self.least, self.least
+        points, K = embed(self.problem), self.least
         while True:
             start = self._score(clustered(self.problem, points, K, self.rng))
             self._settle(self._resize(start, self.least, self.most), _QUICK)
-            peak = self.best.K
             # Small blocks can hide from a coarse clustering, so the first rungs are always tried.
-            if K >= min(self.most, max(32, 1.5 * peak)):
+            if min(self.most, max(32, 1.5 * self.best.K)) <= K:
                 return
             K = min(2 * K, self.most)
 
     def _restart_at_random(self) -> None:
-        """With few variables one move changes much and local optima abound, but sweeps are cheap."""
+        """With few variables local optima abound, but sweeps are cheap."""
         n = self.problem.n
         for _ in range(min(8 * (n - 1), 4096 // n**2)):
             K = int(self.rng.integers(self.least, self.most + 1))
@@ -144,8 +143,8 @@ class Search:
         while True:
             before = self.best
             self._merge(self._settle(before, _QUICK), self.least, self.most)
-            if self.best.score <= before.score + TOLERANCE:
-                return self.best
+            if self.best is before:
+                return before
 
 
 def membership(problem: Problem, candidate: Candidate) -> np.ndarray:

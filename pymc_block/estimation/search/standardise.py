@@ -1,0 +1,40 @@
+"""Remove from the data what the search must not see: means, units and, if asked, heavy tails."""
+
+import numpy as np
+
+from pymc_block.estimation.search.starts import principal_scores
+
+#: With more than a few variables a row reveals its own scale, and this hardly matters.
+_NU = 4.0
+_ROUNDS = 10
+
+
+def standardise(
+    values: np.ndarray, kind: str, center: bool, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """Rows (T, n) times the roots of their weights, in each column's own unit or a shared one."""
+    roots = np.ones(len(values)) if weights is None else np.sqrt(weights)
+    # With more columns than rows, a mean under the weights themselves can collapse onto one row.
+    z = (values - roots @ values / roots.sum() if center else values) * roots[:, None]
+    largest = np.abs(z).max(axis=0)  # dividing by it keeps the squares within range
+    scale = largest * np.sqrt(((z / largest) ** 2).mean(axis=0))
+    return z / (scale if kind == "correlation" else np.exp(np.log(scale).mean()))
+
+
+def student_weights(values: np.ndarray, center: bool) -> np.ndarray:
+    """The precision (T,) of each row, as EM for a multivariate Student-t estimates it.
+
+    Distances come from a factor model rather than from a block model, so that the weights favour
+    no partition and all scores are of the same data.
+    """
+    T, n = values.shape
+    weights = np.ones(T)
+    for _ in range(_ROUNDS):
+        z = standardise(values, "correlation", center, weights)
+        squares = principal_scores(z, 1 + min(T // 8, n // 2), center=False) ** 2
+        variances = squares.mean(axis=0)
+        variances = np.maximum(variances, 1e-8 * variances[0])
+        rest = np.maximum((z**2).sum(axis=1) - squares.sum(axis=1), 0.0)
+        distances = squares @ (1 / variances) + rest / variances[-1]
+        weights = (_NU + n) / (_NU + n * distances / distances.mean() / weights)
+    return weights
