@@ -27,16 +27,18 @@ def read(M: Any, blocks: PartitionLike) -> tuple[np.ndarray, Partition]:
     if isinstance(M, pd.DataFrame) and M.shape[0] == M.shape[1]:
         names = flat_index(M.columns)
         M = M.iloc[labelled.positions(M.index, names, "the index of the matrix")]
-    values, partition = labelled.numbers(M, "the matrix"), as_partition(blocks, names)
-    if values.shape != (partition.n, partition.n):
-        raise ValueError(
-            f"the matrix must have shape {(partition.n, partition.n)}, with a row and a column "
-            f"per label, not {values.shape}"
-        )
-    if not np.isfinite(values).all():
-        i, j = np.argwhere(~np.isfinite(values))[0]
-        raise ValueError(f"the matrix must be finite, but {_entry(i, j, partition)} is not")
-    return values, partition
+    partition = as_partition(blocks, names)
+    return _entries(M, partition, partition), partition
+
+
+def read_rectangular(
+    M: Any, rows: PartitionLike, columns: PartitionLike
+) -> tuple[np.ndarray, Partition, Partition]:
+    """A matrix of finite numbers, and the partitions in the order of its rows and columns."""
+    M = labelled.to_pandas(M)
+    names = map(flat_index, M.axes) if isinstance(M, pd.DataFrame) else (None, None)
+    left, right = map(as_partition, (rows, columns), names)
+    return _entries(M, left, right), left, right
 
 
 def average(M: np.ndarray, blocks: Partition) -> tuple[np.ndarray, np.ndarray]:
@@ -68,14 +70,44 @@ def check_structure(
         if excess[i, j] > worst:
             worst, where = excess[i, j], (members[i], j, expected[i, j])
     if where is not None:
-        i, j, mean = where
+        raise _unstructured(M, *where, blocks, blocks)
+
+
+def check_rectangular(
+    M: np.ndarray, nearest: np.ndarray, rows: Partition, columns: Partition, rtol: float
+) -> None:
+    """Refuse M unless it equals its projection, and name the entry that is furthest off."""
+    error = np.abs(M - nearest)
+    allowed = rtol * np.outer(*(np.sqrt(np.abs(M).max(axis=axis)) for axis in (1, 0)))
+    if (bad := error > allowed).any():
+        i, j = np.unravel_index((error * bad).argmax(), M.shape)
+        raise _unstructured(M, i, j, nearest[i, j], rows, columns)
+
+
+def _entries(M: Any, rows: Partition, columns: Partition) -> np.ndarray:
+    values = labelled.numbers(M, "the matrix")
+    if values.shape != (rows.n, columns.n):
         raise ValueError(
-            f"the matrix lacks the block structure: {_entry(i, j, blocks)}, in block "
-            f"({quote(blocks.labels[blocks.codes[[i, j]]])}), is {M[i, j]:.12g}, but the entries "
-            f"that should equal it average {mean:.12g}; BlockMatrix.project gives the nearest "
-            "block matrix"
+            f"the matrix must have shape {(rows.n, columns.n)}, with a row and a column "
+            f"per label, not {values.shape}"
         )
+    if not np.isfinite(values).all():
+        i, j = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(f"the matrix must be finite, but {_entry(i, j, rows, columns)} is not")
+    return values
 
 
-def _entry(i: Any, j: Any, blocks: Partition) -> str:
-    return f"entry ({quote([i, j] if blocks.variables is None else blocks.variables[[i, j]])})"
+def _unstructured(
+    M: np.ndarray, i: Any, j: Any, mean: Any, rows: Partition, columns: Partition
+) -> ValueError:
+    block = quote([rows.labels[rows.codes[i]], columns.labels[columns.codes[j]]])
+    return ValueError(
+        f"the matrix lacks the block structure: {_entry(i, j, rows, columns)}, in block ({block}), "
+        f"is {M[i, j]:.12g}, but the entries that should equal it average {mean:.12g}; "
+        "use project in place of from_dense for the nearest block matrix"
+    )
+
+
+def _entry(i: Any, j: Any, rows: Partition, columns: Partition) -> str:
+    names = (k if p.variables is None else p.variables[k] for k, p in ((i, rows), (j, columns)))
+    return f"entry ({quote(names)})"

@@ -222,7 +222,7 @@ def _split(labels: Any) -> tuple[Any, pd.Index | None]:
         )
     if len(shape := getattr(labels, "shape", (0,))) != 1:
         raise ValueError(f"expected one label per variable, not a table of shape {shape}")
-    if np.ma.is_masked(labels):
+    if isinstance(labels, np.ma.MaskedArray):
         labels = labels.tolist()
     if isinstance(labels, np.ndarray):
         return np.asarray(labels), None
@@ -235,7 +235,13 @@ def _encode(values: Any) -> tuple[np.ndarray, pd.Index]:
         used = values.remove_unused_categories()
         codes, labels = used.codes, list(used.categories)
     else:
-        codes, found = pd.factorize(values)
+        try:
+            codes, found = pd.factorize(values)
+        except TypeError as error:
+            raise TypeError(
+                "expected one label per variable, such as ['a', 'a', 'b'] or {variable: label}, "
+                f"not the members of each block ({error})"
+            ) from None
         labels = [x.item() if isinstance(x, np.number | np.str_) else x for x in found]
         try:
             order = sorted(range(len(labels)), key=labels.__getitem__)

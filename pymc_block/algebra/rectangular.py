@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymc_block._messages import quote
+from pymc_block._messages import check_positive, quote
 from pymc_block.algebra import dense, labelled, rotation
 from pymc_block.algebra.base import BlockOperator
 from pymc_block.algebra.canonical import PLACEHOLDER
@@ -56,6 +56,30 @@ class RectangularBlockMatrix(BlockOperator):
                 f"lam must be zero for column block {quote(self.columns.labels[stray])}, "
                 "since no row block has the same label and size"
             )
+
+    @classmethod
+    def from_dense(
+        cls, M: Any, rows: PartitionLike, columns: PartitionLike, *, rtol: float = 1e-8
+    ) -> Self:
+        """Compress M (m, q), or raise ``ValueError`` with the entry that breaks the structure.
+
+        Entries may differ by ``rtol``, relative to the largest in their row and their column.
+        """
+        check_positive("rtol", rtol)
+        values, rows, columns = dense.read_rectangular(M, rows, columns)
+        nearest = cls.project(values, rows, columns)
+        dense.check_rectangular(values, nearest.to_dense(), rows, columns, rtol)
+        return nearest
+
+    @classmethod
+    def project(cls, M: Any, rows: PartitionLike, columns: PartitionLike) -> Self:
+        """The block matrix nearest to any M (m, q), in the Frobenius norm."""
+        values, rows, columns = dense.read_rectangular(M, rows, columns)
+        sums, partner = columns.sum(rows.sum(values.T).T), partners(rows, columns)
+        means = sums[rows.codes[partner], columns.codes] / columns.sizes[columns.codes] ** 2
+        excess = np.where(partner >= 0, values[partner, np.arange(columns.n)] - means, 0.0)
+        lam = columns.sum(excess) / np.maximum(columns.sizes - 1, 1)
+        return cls(sums / np.sqrt(np.outer(rows.sizes, columns.sizes)), lam, rows, columns)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,7 +134,13 @@ class RectangularBlockMatrix(BlockOperator):
         if not isinstance(other, RectangularBlockMatrix):
             return NotImplemented
         A, lam = self._aligned(other)
-        partner = np.where(self.lam[self.columns.codes] == 0, self._partners_of(other), self._partner)
+        theirs = np.where(lam[self.columns.codes] != 0, self._partners_of(other), -1)
+        partner = np.where(self.lam[self.columns.codes] != 0, self._partner, theirs)
+        if (twice := np.bincount(partner[partner >= 0], minlength=self.rows.n) > 1).any():
+            raise ValueError(
+                f"row block {quote(self.rows.labels[np.unique(self.rows.codes[twice])])} would "
+                "have a diagonal in two column blocks; give paired blocks the same label"
+            )
         return self._build(self.A + A, self.lam + lam, self.rows, self.columns, partner)
 
     def __repr__(self) -> str:

@@ -23,9 +23,10 @@ def spread(y0: np.ndarray, blocks: Partition) -> np.ndarray:
 def rotate(x: np.ndarray, blocks: Partition) -> np.ndarray:
     """Q'x, in the order y₀, y₁, …, y_K."""
     first, rest = _first_and_rest(blocks)
-    y0, deviations = split(x, blocks)
-    shift = deviations[..., first] / (np.sqrt(blocks.sizes) + 1)
-    return np.concatenate([y0, deviations[..., rest] - shift[..., blocks.codes[rest]]], axis=-1)
+    root, means = np.sqrt(blocks.sizes), blocks.sum(x) / blocks.sizes
+    shift = means + (x[..., first] - means) / (root + 1)
+    within = x[..., rest] - np.repeat(shift, blocks.sizes - 1, axis=-1)
+    return np.concatenate([means * root, within], axis=-1)
 
 
 def unrotate(y: np.ndarray, blocks: Partition) -> np.ndarray:
