@@ -6,12 +6,22 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pymc_block._data import Table, check_blocks, match_partition, read_sample, require_complete
+from pymc_block._data import (
+    Table,
+    check_blocks,
+    fingerprint,
+    match_partition,
+    read_sample,
+    require_complete,
+)
 from pymc_block._messages import warn
+from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
 from pymc_block.estimation.moments import project
 from pymc_block.estimation.score import standardise
+
+_ORDERS = np.array([1, 2, 3])
 
 
 @dataclass(frozen=True)
@@ -27,7 +37,8 @@ class LikelihoodRatio:
     pvalue : float
         Corrected for the number of rows. It tends to the χ²(df) tail as T grows.
     reliable : bool
-        False, with a warning, where the test is known not to hold its level.
+        False, with a warning, if the rows have heavy tails, if a partition was learned from them,
+        or if a correlation has fewer than 20 rows or than five for each fine block.
     """
 
     statistic: float
@@ -104,11 +115,11 @@ def lr_test(
     pvalue = stats.pearson3.sf(statistic, third / variance**1.5, mean, np.sqrt(variance))
     doubts = _doubts(table, small, large, df)
     if doubts:
-        warn(f"lr_test is unreliable here: {'; and '.join(doubts)}. Use compare_partitions")
+        warn(
+            f"lr_test is unreliable here: {'; and '.join(doubts)}. "
+            "pymc_block.compare_partitions ranks partitions by prediction instead"
+        )
     return LikelihoodRatio(statistic, df, float(pvalue), not doubts)
-
-
-_ORDERS = np.array([1, 2, 3])
 
 
 def _covariance_cumulants(sizes: np.ndarray, parents: Partition, T: int, dof: int) -> np.ndarray:
@@ -133,4 +144,54 @@ def _covariance_cumulants(sizes: np.ndarray, parents: Partition, T: int, dof: in
 
 
 def _doubts(table: Table, small: Estimate, large: Estimate, df: int) -> list[str]:
-    return []
+    """The reasons, if any, to expect a test at 5% to reject a true null much more often."""
+    T, K, doubts = small.n_rows, large.partition.K, []
+    learned = small.partition.learned_from | large.partition.learned_from
+    if learned and learned & fingerprint(table):
+        doubts.append("a partition was learned from these rows, so test it on other rows")
+    # Below this, simulated tests at 5% reject 7 to 9% of the time.
+    if small.kind == "correlation" and (needed := max(20, 5 * K)) > T:
+        doubts.append(f"the correlations of {K} blocks need {needed} rows, and there are {T}")
+    # Whitening by the sample's own A damps both the excess and its noise as K nears T.
+    excess, left = _inflation(table, small, large, df) - 1, 1 - K / (T + 1)
+    if excess > 3 * np.sqrt(4 * left / (df * T)):
+        inflation = 1 + excess / left
+        if stats.chi2.sf(stats.chi2.isf(0.05, df) / inflation, df) > 0.075:
+            doubts.append(
+                f"the rows have heavy tails, which inflate the statistic by {inflation - 1:.0%} "
+                "or more, so the p-value is too small"
+            )
+    return doubts
+
+
+def _inflation(table: Table, small: Estimate, large: Estimate, df: int) -> float:
+    """The factor by which the rows' fourth moments raise the statistic's null mean.
+
+    That mean is the mean squared length of a row's standardised score in the directions under
+    test, which is df for normal rows. The rows are whitened by the alternative first, so that a
+    false null is not mistaken for heavy tails.
+    """
+    white = standardise(large, table, "lr_test") @ large.matrix.power(-0.5)
+    lengths = _covariance_lengths(white, large.partition)
+    lengths -= _covariance_lengths(white, small.partition)
+    if small.kind == "correlation":
+        C = small.matrix
+        scale_scores = (white @ C.power(0.5)) * (white @ C.power(-0.5)) - 1
+        lengths -= _scale_lengths(scale_scores, C.refine(large.partition))
+        lengths += _scale_lengths(scale_scores, C)
+    T = small.n_rows  # T rows that whiten themselves have fourth moments smaller by T/(T + 2)
+    return float(lengths.mean() / df * (T + 2) / T)
+
+
+def _covariance_lengths(white: np.ndarray, blocks: Partition) -> np.ndarray:
+    """Each row's squared score for (A, λ) at the identity, in units of the information."""
+    (y0, within, _), dof = project(white, blocks), blocks.sizes - 1
+    r2 = (y0**2).sum(axis=1)
+    return (r2**2 - 2 * r2 + blocks.K + ((within - dof) ** 2 / np.maximum(dof, 1)).sum(axis=1)) / 2
+
+
+def _scale_lengths(scale_scores: np.ndarray, C: BlockMatrix) -> np.ndarray:
+    """The same for a scale common to each block, from the scores (T, n) of log σ."""
+    scores = C.partition.sum(scale_scores)
+    information = C.A * C.inv().A + np.diag(2 * C.partition.sizes - 1)
+    return (scores * np.linalg.solve(information, scores.T).T).sum(axis=1)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg, optimize
 
 from pymc_block._data import column_moments, read_sample, require_complete
+from pymc_block._messages import check_choice
 from pymc_block.algebra import canonical
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
@@ -126,6 +127,7 @@ def mle(
     array([[0.5, 0.5],
            [0.5, 0.5]])
     """
+    check_choice("two_stage", two_stage, (True, False))
     table, partition = read_sample(data, blocks, kind=kind, center=center)
     require_complete(table, "mle", "use pymc_block.fit, which marginalises the gaps")
     return maximise(table.values, partition, kind=kind, two_stage=two_stage, center=center)
@@ -214,5 +216,5 @@ def _best_weights(z: np.ndarray, partition: Partition, lam: np.ndarray) -> np.nd
     raise NoEstimateError(
         f"the MLE does not exist: with {T} rows and {partition.K} blocks, the scales can be tuned "
         f"until the matrix is singular and the likelihood infinite; pass two_stage=True, or "
-        + _USE_FIT
+        f"{_USE_FIT}"
     )

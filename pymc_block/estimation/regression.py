@@ -42,7 +42,9 @@ class Regression:
         return table.values @ coef + np.asarray(self.intercept)
 
     def __repr__(self) -> str:
-        return f"Regression on {self.partition!r}\nintercept = {self.intercept}\ncoef =\n{self.coef}"
+        return (
+            f"Regression on {self.partition!r}\nintercept = {self.intercept}\ncoef =\n{self.coef}"
+        )
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ def score(at: Estimate | BlockMatrix, data: Any, *, mu: Any = None) -> Score:
 
 
 def standardise(at: Estimate | BlockMatrix, data: Any, who: str, mu: Any = None) -> np.ndarray:
-    """Rows (T, n) in the partition's order, shifted and scaled so that the matrix describes them."""
+    """Rows (T, n) in the partition's order, shifted and scaled to the units of the matrix."""
     blocks = at.partition
     table = read_new_rows(data, blocks.n, blocks.variables)
     require_complete(table, who, "drop those rows")

@@ -49,7 +49,7 @@ def standard_errors(
 ) -> StandardErrors:
     """Standard errors of the estimated correlations and covariances, for independent rows.
 
-    They allow for the estimated means and scales.
+    They allow for the estimated means and scales, and are large-sample approximations.
 
     Parameters
     ----------
@@ -69,10 +69,10 @@ def standard_errors(
     --------
     >>> data = np.random.default_rng(0).normal(size=(400, 4))
     >>> estimate = pb.mle(data, list("aabb"))
-    >>> pb.standard_errors(estimate, data, sandwich=True).rho.round(2)  # doctest: +ELLIPSIS
+    >>> pb.standard_errors(estimate, data, sandwich=True).rho.round(2)
           a     b
-    a  0.05  0.0...
-    b  0.0...  0.05
+    a  0.05  0.02
+    b  0.02  0.05
     """
     if not isinstance(estimate, Estimate):
         raise TypeError(f"standard_errors takes a result of mle first, not {type(estimate)}")
@@ -94,7 +94,8 @@ def standard_errors(
 
     single, labels = np.flatnonzero(blocks.sizes == 1), blocks.labels
     rho[single, single], b[single, single] = 0.0, d[single]
-    rho, d, b = (np.sqrt(np.maximum(v, 0) / (estimate.n_rows - estimate.center)) for v in (rho, d, b))
+    dof = estimate.n_rows - estimate.center
+    rho, d, b = (np.sqrt(np.maximum(variance, 0) / dof) for variance in (rho, d, b))
     errors = pd.DataFrame(rho, index=labels, columns=labels)
     if estimate.kind == "correlation":
         return StandardErrors(errors, None, None, bool(sandwich))

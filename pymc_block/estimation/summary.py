@@ -1,6 +1,5 @@
 """The paper's Table 1, for any data and partitions."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,12 @@ from pymc_block._data import (
     Table,
     check_columns,
     column_moments,
+    read_partitions,
     read_sample,
     read_table,
     require_complete,
 )
+from pymc_block._messages import check_choice
 from pymc_block.algebra.partition import PartitionLike, flat_index
 from pymc_block.estimation.mle import maximise
 
@@ -49,32 +50,19 @@ def summarize_partitions(
     >>> table["bic"].idxmin()
     'two'
     """
+    check_choice("two_stage", two_stage, (True, False))
     table = read_table(data)
     require_complete(table, "summarize_partitions", "drop them, or use compare_partitions")
     check_columns(table, center=center)
     if table.values.shape[1] == 1:
         raise ValueError("one column has no correlations to summarize; pass at least two")
-    named, rows = _by_name(partitions), []
+    named, rows = read_partitions(partitions), []
     for name, blocks in named.items():
         try:
             rows.append(_row(table, blocks, two_stage, center))
         except ValueError as error:
             raise type(error)(f"partition {name!r}: {error}") from None
     return pd.DataFrame(rows, index=flat_index(named).rename("partition"))
-
-
-def _by_name(partitions: Any) -> dict[Any, PartitionLike]:
-    if isinstance(partitions, pd.DataFrame) and partitions.columns.has_duplicates:
-        raise ValueError("two partitions have the same name; rename one of them")
-    if isinstance(partitions, list | tuple):
-        partitions = dict(enumerate(partitions))
-    named = dict(partitions.items()) if isinstance(partitions, Mapping | pd.DataFrame) else {}
-    if not named or any(map(np.isscalar, named.values())):
-        raise TypeError(
-            "partitions must be a dict, a DataFrame or a list of one or more partitions; "
-            "for a single one, pass {'name': labels}"
-        )
-    return named
 
 
 def _row(table: Table, blocks: PartitionLike, two_stage: bool, center: bool) -> dict[str, Any]:
