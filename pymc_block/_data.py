@@ -1,6 +1,6 @@
 """The one door for data: whatever the user holds becomes a checked float array."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -131,6 +131,21 @@ def read_sample(
     return table, partition
 
 
+def read_partitions(partitions: Any) -> dict[Any, Any]:
+    """Several partitions by name, from a dict, a list, or a DataFrame with a column for each."""
+    if isinstance(partitions, pd.DataFrame) and partitions.columns.has_duplicates:
+        raise ValueError("two partitions have the same name; rename one of them")
+    if isinstance(partitions, list | tuple):
+        partitions = dict(enumerate(partitions))
+    named = dict(partitions.items()) if isinstance(partitions, Mapping | pd.DataFrame) else {}
+    if not named or any(map(np.isscalar, named.values())):
+        raise TypeError(
+            "partitions must be a dict, a DataFrame or a list of one or more partitions; "
+            "for a single one, pass {'name': labels}"
+        )
+    return named
+
+
 def require_complete(table: Table, who: str, way_out: str) -> None:
     """Refuse gaps on behalf of a function that cannot take them."""
     if (gaps := np.isnan(table.values).any(axis=0)).any():
@@ -146,10 +161,18 @@ def fingerprint(table: Table) -> frozenset[int]:
     return frozenset(pd.util.hash_array(bits.ravel()).reshape(bits.shape).sum(axis=1).tolist())
 
 
-def read_new_rows(data: Any, n: int, columns: pd.Index | None, *, partial: bool = False) -> Table:
+def read_new_rows(
+    data: Any,
+    n: int,
+    columns: pd.Index | None,
+    *,
+    partial: bool = False,
+    spell: Callable[[pd.Index], pd.Index] = lambda names: names,
+) -> Table:
     """Read rows for an existing model, in the order of its ``columns``.
 
     A Series, a dict of numbers or a vector is one row. With ``partial``, absent columns are gaps.
+    ``spell`` writes the rows' column names as ``columns`` would.
     """
     if isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values()):
         data = pd.Series(list(data.values()), index=flat_index(data.keys()), dtype=object)
@@ -161,17 +184,19 @@ def read_new_rows(data: Any, n: int, columns: pd.Index | None, *, partial: bool 
         data = np.asanyarray(data)[None]
     table = read_table(data)
     T, width = table.values.shape
+    if columns is None and table.columns is not None and table.columns.isin(range(n)).all():
+        columns = pd.RangeIndex(n)  # the names are column numbers
     if table.columns is None or columns is None:
         if width != n:
             hint = "; they look transposed, so pass new_rows.T" if n == T else ""
             raise ValueError(f"the new rows have {width} columns, but the model has {n}{hint}")
         return table
-    positions = columns.get_indexer(table.columns)
+    positions = columns.get_indexer(spell(table.columns))
     if (positions < 0).any():
         raise ValueError(f"column {table.name(positions < 0)} is not in the model; drop it")
     if width < n and not partial:
         raise ValueError(
-            f"the new rows lack column {quote(columns[~columns.isin(table.columns)])}; "
+            f"the new rows lack column {quote(columns.delete(positions))}; "
             "add it, filled with NaN if it was not observed"
         )
     values = np.full((T, n), np.nan)
