@@ -1,0 +1,131 @@
+"""Small matrix helpers in PyTensor. All take leading batch axes."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.blockwise import Blockwise
+
+from pymc_block.algebra.canonical import PLACEHOLDER
+from pymc_block.algebra.placeholders import WOBBLE
+
+
+def floats(x: Any) -> np.ndarray:
+    """A constant in the model's precision, so that it promotes nothing."""
+    return np.asarray(x, dtype=pytensor.config.floatX)
+
+
+def transpose(M: TensorVariable) -> TensorVariable:
+    return pt.swapaxes(M, -1, -2)
+
+
+def outer(v: TensorVariable) -> TensorVariable:
+    return v[..., :, None] * v[..., None, :]
+
+
+def matvec(M: TensorVariable, v: TensorVariable) -> TensorVariable:
+    """Mv, as one matrix product where many vectors share M."""
+    if all(M.type.broadcastable[:-2]):
+        return v @ M.reshape(M.type.shape[-2:]).T
+    return pt.matmul(M, v[..., None])[..., 0]
+
+
+def diagonal(M: TensorVariable) -> TensorVariable:
+    return pt.diagonal(M, axis1=-2, axis2=-1)
+
+
+def log_diagonal(chol: TensorVariable) -> TensorVariable:
+    """The log-determinant of a triangular matrix."""
+    return pt.log(diagonal(chol)).sum(axis=-1)
+
+
+def with_diagonal(M: TensorVariable, d: TensorVariable, K: int) -> TensorVariable:
+    return pt.where(np.eye(K, dtype=bool), d[..., None], M)
+
+
+def invert_lower(chol: TensorVariable) -> TensorVariable:
+    identity = np.eye(chol.type.shape[-1], dtype=chol.dtype)
+    return pt.linalg.solve_triangular(chol, identity, lower=True, b_ndim=2)
+
+
+def fill(vector: TensorVariable, where: np.ndarray) -> TensorVariable:
+    """Spread the last axis over the true places of a mask, in row-major order, among zeros."""
+    batch = tuple(vector.shape)[:-1]
+    flat = pt.zeros((*batch, where.size), dtype=vector.dtype)
+    if where.any():
+        flat = pt.set_subtensor(flat[..., np.flatnonzero(where)], vector)
+    return flat.reshape((*batch, *where.shape))
+
+
+def pick(M: TensorVariable, where: np.ndarray) -> TensorVariable:
+    """The inverse of `fill`."""
+    batch = tuple(M.shape)[: M.ndim - where.ndim]
+    return M.reshape((*batch, where.size))[..., np.flatnonzero(where)]
+
+
+def factored_matrix(chol: TensorVariable) -> TensorVariable | None:
+    """A, if ``chol`` was computed as its lower Cholesky factor."""
+    op = chol.owner and chol.owner.op
+    core = op.core_op if isinstance(op, Blockwise) else op
+    return chol.owner.inputs[0] if type(core).__name__ == "Cholesky" and core.lower else None
+
+
+class FromWhitener(OpFromGraph):
+    """A = (W'W)⁻¹ for a lower triangular W, marked so that a logp can use W and skip A."""
+
+    @classmethod
+    def of(cls, W: TensorVariable) -> TensorVariable:
+        inner = W.type()
+        chol = invert_lower(inner)
+        return cls([inner], [chol @ chol.T], inline=True)(W)
+
+    @classmethod
+    def whitener(cls, A: TensorVariable | None) -> TensorVariable | None:
+        """W, if ``A`` is still the matrix that `of` made."""
+        while A is not None and A.owner:
+            if isinstance(A.owner.op, cls):
+                return A.owner.inputs[0]
+            if not _only_renames(A.owner.op):
+                break
+            A = A.owner.inputs[0]
+        return None
+
+
+def _only_renames(op: Any) -> bool:
+    """Whether this is the copy that ``pm.Deterministic`` makes."""
+    return isinstance(op, ViewOp) or getattr(op, "scalar_op", None) == pytensor.scalar.identity
+
+
+def placeholders(A: TensorVariable) -> TensorVariable:
+    """`algebra.placeholders.placeholders` in PyTensor."""
+    row = (A / outer(pt.sqrt(diagonal(A)))).mean(axis=-1)
+    return floats(PLACEHOLDER) - floats(max(WOBBLE, 64 * np.finfo(A.dtype).eps)) * (1 + row)
+
+
+def correlation_to_canonical(rho: TensorVariable, sizes: np.ndarray) -> tuple[Any, Any]:
+    """(A, λ) of a block correlation matrix (the paper's section 3)."""
+    within = diagonal(rho) if (sizes > 1).all() else pt.where(sizes > 1, diagonal(rho), 0)
+    between = rho * floats(np.sqrt(np.outer(sizes, sizes)))
+    return with_diagonal(between, 1 + floats(sizes - 1) * within, len(sizes)), 1 - within
+
+
+def to_correlation(A: Any, lam: Any, sizes: np.ndarray) -> tuple[Any, Any]:
+    """The correlations ρ and the blocks' standard deviations of a block covariance."""
+    total = diagonal(A) + floats(sizes - 1) * lam
+    within = fill_singles((diagonal(A) - lam) / total, A, sizes)
+    rho = with_diagonal(A / outer(pt.sqrt(total)), within, len(sizes))
+    return rho, pt.sqrt(total / floats(sizes))
+
+
+def fill_singles(v: Any, A: Any, sizes: np.ndarray) -> TensorVariable:
+    """A vector (..., K) with placeholders for the one-variable blocks."""
+    return v if (sizes > 1).all() else pt.where(sizes > 1, v, placeholders(A))
+
+
+def is_symmetric(A: TensorVariable) -> TensorVariable:
+    tolerance = floats(np.sqrt(np.finfo(A.dtype).eps)) * outer(pt.sqrt(pt.abs(diagonal(A))))
+    return (pt.abs(A - transpose(A)) <= tolerance).all(axis=(-2, -1))

@@ -1,0 +1,113 @@
+"""From the arguments of `BlockMvNormal` to the parameters of its random variable."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_block._messages import quote
+from pymc_block.algebra.canonical import PLACEHOLDER
+from pymc_block.algebra.partition import Partition, flat_index
+from pymc_block.distributions.linalg import (
+    FromWhitener,
+    correlation_to_canonical,
+    floats,
+    is_symmetric,
+)
+
+
+def canonical_parameters(
+    partition: Partition, mu: Any, sigma: Any, A: Any, chol: Any, lam: Any, rho: Any
+) -> list[TensorVariable]:
+    """(mu, sigma, chol, lam, codes), with full static core shapes."""
+    given = [name for name, x in {"A": A, "chol": chol, "rho": rho}.items() if x is not None]
+    if len(given) != 1:
+        raise ValueError(
+            f"give exactly one of A, chol and rho, not {' and '.join(given) or 'none'}"
+        )
+    sizes, K, several = partition.sizes, partition.K, partition.sizes > 1
+    if rho is not None:
+        if lam is not None:
+            raise ValueError("rho fixes lam = 1 − diag(rho); give lam only with A or chol")
+        A, lam = correlation_to_canonical(_matrix("rho", rho, partition), sizes)
+    elif lam is None and several.any():
+        raise ValueError(f"{given[0]} needs lam, the {K} within-block eigenvalues")
+    else:
+        lam = _vector("lam", PLACEHOLDER if lam is None else lam, partition.labels, K, "blocks")
+        A = None if A is None else _matrix("A", A, partition)
+
+    lam = lam if several.all() else pt.where(several, lam, floats(PLACEHOLDER))
+    if chol is None:
+        chol = pt.linalg.cholesky(A)
+        valid = None if FromWhitener.whitener(A) is not None else is_symmetric(A)
+    else:
+        chol = _matrix("chol", chol, partition)
+        valid = (pt.eq(chol, 0) | np.tri(K, dtype=bool)).all(axis=(-2, -1))
+    if valid is not None:
+        # The factorisation reads one triangle. Spoiling λ makes logp refuse a bad other one.
+        lam = pt.where(valid[..., None], lam, floats(np.nan))
+
+    mu, sigma = (
+        _vector(name, x, partition.variables, partition.n, "variables")
+        for name, x in {"mu": mu, "sigma": 1.0 if sigma is None else sigma}.items()
+    )
+    return [mu, sigma, chol, lam, pt.as_tensor(np.array(partition.codes))]
+
+
+def _tensor(x: Any) -> TensorVariable:
+    x = x.to_numpy() if isinstance(x, pd.Series | pd.DataFrame) else x
+    tensor = pt.as_tensor(floats(x) if isinstance(x, np.ndarray | float | int) else x)
+    return tensor.astype(pytensor.config.floatX)
+
+
+def _by_name(name: str, own: pd.Index, wanted: pd.Index) -> np.ndarray:
+    positions = flat_index(own).get_indexer(wanted)
+    if (positions < 0).any():
+        raise ValueError(
+            f"{name} is matched by name, and has no entry for {quote(wanted[positions < 0])}; "
+            "add it, or pass an array to match by position"
+        )
+    return positions
+
+
+def _vector(name: str, x: Any, names: pd.Index | None, length: int, what: str) -> TensorVariable:
+    if names is not None and isinstance(x, pd.Series | pd.DataFrame):
+        x = x.to_numpy()[..., _by_name(name, x.axes[-1], names)]
+    built_for = getattr(getattr(x, "tag", None), "variables", None)
+    if built_for is not None and names is not None and not built_for.equals(names):
+        raise ValueError(
+            f"{name} was built for the variables in another order than the data's columns; "
+            "build the partition in the columns' order, as in labels[data.columns]"
+        )
+    tensor = pt.atleast_1d(_tensor(x))
+    if tensor.type.shape[-1] == 1:
+        return tensor * floats(np.ones(length))
+    if tensor.type.shape[-1] not in (None, length):
+        raise ValueError(
+            f"the last axis of {name} has length {tensor.type.shape[-1]}, "
+            f"but the partition has {length} {what}"
+        )
+    return pt.specify_shape(tensor, (*tensor.type.shape[:-1], length))
+
+
+def _matrix(name: str, x: Any, partition: Partition) -> TensorVariable:
+    if isinstance(x, pd.DataFrame) and name != "chol":
+        x = x.iloc[tuple(_by_name(name, axis, partition.labels) for axis in x.axes)]
+    built_for = getattr(getattr(x, "tag", None), "sizes", partition.sizes)
+    if not np.array_equal(built_for, partition.sizes):
+        raise ValueError(
+            f"{name} was built for blocks of sizes {quote(built_for)}, but the data's have sizes "
+            f"{quote(partition.sizes)}; give both the same partition, as in labels[data.columns]"
+        )
+    tensor, K = _tensor(x), partition.K
+    if tensor.ndim == 0 and K == 1:
+        tensor = tensor[None, None]
+    if tensor.ndim < 2 or any(size not in (None, K) for size in tensor.type.shape[-2:]):
+        raise ValueError(
+            f"{name} must be {K} × {K}, one row and column per block, "
+            f"but its shape is {tensor.type.shape}"
+        )
+    return pt.specify_shape(tensor, (*tensor.type.shape[:-2], K, K))

@@ -1,0 +1,121 @@
+"""`BlockCorrelation`: a bijection between vectors and block correlation matrices."""
+
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from pymc_block.algebra import canonical
+from pymc_block.algebra.partition import PartitionLike, as_partition
+from pymc_block.distributions.arguments import read_start
+from pymc_block.distributions.linalg import (
+    correlation_to_canonical,
+    diagonal,
+    fill,
+    fill_singles,
+    floats,
+    outer,
+    pick,
+    transpose,
+    with_diagonal,
+)
+from pymc_block.estimation.mle import Estimate
+
+
+class BlockCorrelation(Transform):
+    """A bijection between unconstrained vectors and all valid block correlation matrices.
+
+    The constrained value is ``rho``, of shape (..., K, K). The vector has an entry for each pair
+    of blocks and for each block of several variables, and the log-Jacobian is with respect to
+    those entries of ``rho``.
+
+    M = Λ^(-1/2) A Λ^(-1/2) can be any positive definite matrix, and gives λ_k = n_k / (M_kk +
+    n_k − 1). The vector sets the rows of M's Cholesky factor: the logarithm of the diagonal
+    entry, and the other entries relative to it.
+
+    Parameters
+    ----------
+    partition : Partition or labels
+        The block of each variable.
+    start : Estimate, optional
+        A result of `mle`. The zero vector then maps to it instead of to the identity, and each
+        coordinate has a posterior deviation near one. It never changes a prior.
+
+    Examples
+    --------
+    >>> transform = pb.BlockCorrelation(list("aaabb"))
+    >>> vector = transform.forward(np.array([[0.5, 0.1], [0.1, -0.3]]))
+    >>> transform.backward(vector).eval().round(6)
+    array([[ 0.5,  0.1],
+           [ 0.1, -0.3]])
+    """
+
+    name = "blockcorr"
+    ndim_supp = 2
+
+    def __init__(self, partition: PartitionLike, *, start: Estimate | None = None) -> None:
+        blocks = as_partition(partition)
+        self._set_up(blocks.sizes, *origin(start, blocks))
+
+    @classmethod
+    def _from_arrays(cls, sizes: np.ndarray, rho: np.ndarray, rows: float) -> Self:
+        transform = cls.__new__(cls)
+        transform._set_up(sizes, rho, rows)
+        return transform
+
+    def _set_up(self, sizes: np.ndarray, rho: np.ndarray, rows: float) -> None:
+        K = len(sizes)
+        A, lam = canonical.from_entries(np.ones(K), np.asarray(rho, dtype=float), sizes)
+        self._sizes, self._root = sizes, np.linalg.cholesky(A / canonical.outer(np.sqrt(lam)))
+        self._free = np.tri(K, k=-1, dtype=bool) | np.diag(sizes > 1)
+        # A triangle of entries of order one is singular to rounding from K ≈ 50 on.
+        self._step = np.where(np.eye(K), 0.5 / np.sqrt(1 + rows / 2), 1 / np.sqrt(K + rows))
+        self._step = self._step[self._free]
+
+    def _factor(self, value: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        """M's Cholesky factor, the logarithm of its diagonal, and λ.
+
+        For a one-variable block this λ is no eigenvalue, but scales its variance to one.
+        """
+        K = len(self._sizes)
+        x = fill(pt.as_tensor(value) * floats(self._step), self._free)
+        G = with_diagonal(x, pt.ones(K, dtype=x.dtype), K) * pt.exp(diagonal(x))[..., None]
+        if not np.array_equal(self._root, np.eye(K)):
+            G = floats(self._root) @ G
+        lam = floats(self._sizes) / ((G**2).sum(axis=-1) + floats(self._sizes - 1))
+        return G, diagonal(x) + floats(np.log(np.diag(self._root))), lam
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """``rho`` from a vector."""
+        G, _, lam = self._factor(value)
+        means = (G @ transpose(G)) * outer(pt.sqrt(lam / floats(self._sizes)))
+        return with_diagonal(means, fill_singles(1 - lam, means, self._sizes), len(self._sizes))
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """The vector from ``rho``."""
+        A, lam = correlation_to_canonical(pt.as_tensor(value), self._sizes)
+        chol = pt.linalg.cholesky(A)
+        scale = floats(np.diag(self._root)) / diagonal(chol)
+        G = chol * pt.where(self._sizes > 1, 1 / pt.sqrt(lam), scale)[..., None]
+        T = floats(np.linalg.inv(self._root)) @ G
+        x = with_diagonal(T / diagonal(T)[..., None], pt.log(diagonal(T)), len(self._sizes))
+        return pick(x, self._free) / floats(self._step)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """The log-determinant of the Jacobian of `backward`."""
+        _, log_diagonal, lam = self._factor(value)
+        sizes, K = self._sizes, len(self._sizes)
+        fixed = np.log(self._step).sum() + np.log(2 / sizes[sizes > 1]).sum()
+        fixed -= (K - 1) / 2 * np.log(sizes).sum()
+        power = floats((K + 1) / 2 + (sizes > 1))
+        return ((K + 1) * log_diagonal + power * pt.log(lam)).sum(axis=-1) + floats(fixed)
+
+
+def origin(start: Estimate | None, blocks: Any) -> tuple[np.ndarray, float]:
+    """The ρ that the zero vector maps to, and the number of rows that it rests on."""
+    if start is None:
+        return np.zeros((blocks.K, blocks.K)), 0.0
+    matrix, rows = read_start(start, blocks)
+    return canonical.to_correlation(matrix.A, matrix.lam, blocks.sizes)[0], float(rows)

@@ -1,0 +1,158 @@
+"""Predictions from a fit: the density of new rows, and draws of them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_block._data import Table, read_new_rows
+from pymc_block._memory import check_memory
+from pymc_block._messages import check_count
+from pymc_block._threads import one_blas_thread
+from pymc_block.estimation import conditional
+from pymc_block.estimation.draws import batches
+from pymc_block.workflow.labels import FEATURE, OBS, row_labels
+from pymc_block.workflow.problem import read_seed
+from pymc_block.workflow.stored import SAMPLE, Fit
+
+
+def log_predictive(idata: Any, new_rows: Any) -> pd.Series:
+    """The log posterior predictive density of each new row, in the data's own units.
+
+    For an exact fit and a complete row it is a closed form. Otherwise it is an average over the
+    draws, which errs low when there are many more parameters than rows.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`, fresh or loaded from a netCDF file.
+    new_rows : table, shape (T, n)
+        Columns are matched by name. Missing values are marginalised.
+
+    Returns
+    -------
+    Series, shape (T,)
+
+    Examples
+    --------
+    >>> data = np.random.default_rng(0).normal(size=(103, 4))
+    >>> idata = pb.fit(data[:100], list("aabb"), random_seed=1, progressbar=False)
+    >>> pb.log_predictive(idata, data[100:]).shape
+    (3,)
+    """
+    fit = Fit.read(idata)
+    table = fit.read_rows(new_rows)
+    values, exact = table.values, fit.exact()
+    result, averaged = np.empty(len(values)), np.isnan(values).any(axis=1) | (exact is None)
+    with one_blas_thread():
+        if exact is not None and not averaged.all():
+            result[~averaged] = exact.log_predictive(values[~averaged])
+        if (rows := np.flatnonzero(averaged)).size:
+            draws = fit.draws()
+            for batch in batches(len(rows), len(draws) // 4 + 1):
+                each = draws.log_density(values[rows[batch]])
+                result[rows[batch]] = logsumexp(each, axis=0) - np.log(len(draws))
+    return pd.Series(result, index=table.rows, name="log_predictive")
+
+
+def predict(
+    idata: Any,
+    given: Any = None,
+    *,
+    block_means: Any = None,
+    n_rows: int | None = None,
+    draws: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
+) -> xr.DataArray:
+    """Draw rows from the posterior predictive distribution, given what is known of them.
+
+    Each posterior draw gives one draw of each row. What is known of a row informs the rest of
+    that row, and does not update the parameters.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`, fresh or loaded from a netCDF file.
+    given : table, Series or dict, optional
+        Rows in which NaN and absent columns are to be drawn. A Series or dict is one row.
+    block_means : DataFrame, Series or dict, optional
+        In place of ``given``: the average of the variables of some blocks, by block name. A
+        DataFrame has a scenario in each row.
+    n_rows : int, default 1
+        In place of either: the number of rows to draw afresh.
+    draws : int, optional
+        Use only this many evenly spaced draws of each chain.
+    random_seed : int or Generator, optional
+        Makes the result reproducible.
+
+    Returns
+    -------
+    DataArray, dims (chain, draw, obs, feature)
+        Entries that were given are repeated as they are.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame(rng.normal(size=(2000, 4)) + rng.normal(size=(2000, 1)))
+    >>> data.columns = ["XOM", "CVX", "JPM", "BAC"]
+    >>> idata = pb.fit(data, ["energy"] * 2 + ["banks"] * 2, random_seed=1, progressbar=False)
+    >>> stress = pb.predict(idata, block_means={"energy": -3}, random_seed=1)
+    >>> stress.sel(feature="JPM").mean().round().item()
+    -2.0
+    """
+    fit, rng = Fit.read(idata), read_seed(random_seed)
+    blocks = fit.partition
+    if sum(x is not None for x in (given, block_means, n_rows)) > 1:
+        raise ValueError("pass only one of given, block_means and n_rows")
+    check_count("n_rows", n_rows := 1 if n_rows is None else n_rows)
+    chains, length = (fit.posterior.sizes[dim] for dim in SAMPLE)
+    check_count("draws", draws := length if draws is None else draws)
+    if draws > length:
+        raise ValueError(f"draws is {draws}, but each chain has only {length}")
+    table = None
+    if block_means is not None:
+        table, which = _read_averages(fit, block_means)
+    elif given is not None:
+        table = fit.read_rows(given, partial=True)
+    T = n_rows if table is None else len(table.values)
+    check_memory(
+        (chains * draws + 12) * T * blocks.n,
+        f"{chains * draws:,} draws of {T:,} rows of {blocks.n:,} variables",
+        "lower draws, or predict fewer rows at a time",
+    )
+    table = table or Table(np.full((T, blocks.n), np.nan), pd.RangeIndex(T), None)
+
+    kept = np.arange(draws) * length // draws
+    chosen = (length * np.arange(chains)[:, None] + kept).ravel()
+    posterior, result = fit.draws(), np.empty((len(chosen), T, blocks.n))
+    with one_blas_thread():
+        for batch in batches(len(chosen), T * blocks.n + blocks.K * (blocks.K + blocks.n // 8)):
+            part = posterior[chosen[batch]]
+            if block_means is None:
+                result[batch] = conditional.given_entries(part, table.values, rng)
+            else:
+                result[batch] = conditional.given_averages(part, which, table.values, rng)
+    coords = {
+        "chain": fit.posterior["chain"].values,
+        "draw": fit.posterior["draw"].values[kept],
+        OBS: np.asarray(row_labels(table)),
+        FEATURE: fit.posterior[FEATURE].values,
+    }
+    return xr.DataArray(result.reshape(chains, draws, T, -1), coords, list(coords), name="x")
+
+
+def _read_averages(fit: Fit, block_means: Any) -> tuple[Table, np.ndarray]:
+    """The scenarios, with a column for each block that they name, and those blocks."""
+    labels = fit.partition.labels
+    try:
+        table = read_new_rows(
+            block_means, len(labels), labels, partial=True, spell=lambda x: fit.spell(x, labels)
+        )
+    except ValueError as error:
+        raise ValueError(f"block_means takes a column per block, but {error}") from None
+    known = ~np.isnan(table.values)
+    if not known.any() or (known != known[0]).any():
+        raise ValueError("every row of block_means must give the same blocks, and at least one")
+    return Table(table.values[:, known[0]], table.rows, None), np.flatnonzero(known[0])
