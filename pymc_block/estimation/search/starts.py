@@ -44,7 +44,7 @@ def shuffled(problem: Problem, K: int, rng: np.random.Generator) -> np.ndarray:
 def _k_means(points: np.ndarray, K: int, rng: np.random.Generator) -> np.ndarray:
     """A few Lloyd steps from k-means++ seeds. SciPy's own warns if a cluster empties."""
     seeds, distances = [], np.full(len(points), np.inf)
-    chosen = rng.integers(len(points))
+    chosen = int(rng.integers(len(points)))
     for _ in range(K):
         seeds.append(chosen)
         distances = np.minimum(distances, ((points - points[chosen]) ** 2).sum(axis=1))
