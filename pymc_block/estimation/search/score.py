@@ -73,7 +73,7 @@ def prepare(z: np.ndarray, rows: int, penalty: float, family: np.ndarray | None 
     """Reduce standardised columns z (T, n), each with ``rows`` degrees of freedom."""
     n = z.shape[1]
     if len(z) > n:  # only inner products matter, and the triangular factor keeps them
-        z = np.linalg.qr(z, mode="r")
+        z = np.asarray(np.linalg.qr(z, mode="r"))
     squares = np.einsum("ti,ti->i", z, z)
     total = z.sum(axis=1)
     cancels = total @ total <= 1e-20 * squares.sum()
