@@ -83,3 +83,25 @@ def stacking_weights(scores: np.ndarray) -> np.ndarray:
 def numba_backend() -> AbstractContextManager[Any]:
     """A context in which to compile for nutpie."""
     return nullcontext()
+
+
+def draw_comparison(elpd_diff: np.ndarray, dse: np.ndarray, ax: Any) -> np.ndarray:
+    """Draw ``az.plot_compare`` on these axes, best first, and return the height of each model."""
+    table = xr.Dataset({"elpd_diff": ("model", elpd_diff), "dse": ("model", dse)}).to_dataframe()
+    if not _ARVIZ_1:
+        table = table.assign(elpd_loo=elpd_diff, se=dse, scale="log")
+        options = {"order_by_rank": False, "title": False, "textsize": 10, "show": False}
+        az.plot_compare(
+            table, ax=ax, backend="matplotlib", plot_kwargs={"marker_fc": "k"}, **options
+        )
+        return ax.get_yticks()
+    # ArviZ 1 takes no axes, but its "none" backend lists what it would draw.
+    elements = az.plot_compare(table, backend="none").viz["plot"].item()
+    (points,) = (element for element in elements if element["function"] == "scatter")
+    for element in elements:
+        if element["function"] == "line":
+            ax.plot(element["x"], element["y"], color="k")
+        elif element["function"] == "vline":
+            ax.axvline(element["x"], color="grey", linestyle="--")
+    ax.plot(points["x"], points["y"], "ko")
+    return points["y"]

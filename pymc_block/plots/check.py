@@ -1,0 +1,154 @@
+"""The picture of a check of the block assumption."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_block._messages import check_count
+from pymc_block._threads import one_blas_thread
+from pymc_block.algebra.partition import Partition
+from pymc_block.plots.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    Canvas,
+    add_legend,
+    check_probability,
+    text_width,
+)
+from pymc_block.plots.departures import Departures, find_departures
+from pymc_block.workflow.labels import FEATURE, as_text
+from pymc_block.workflow.stored import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEGEND_FONT = 8.5
+
+
+def plot_check(
+    idata: Any, *, prob: float = 0.95, worst: int = 5, ax: "Axes | None" = None
+) -> "Axes":
+    """Show which variables, and which pairs, do not correlate as the rest of their block does.
+
+    Each variable has two dots in its block's row. On the left is the largest departure of its
+    average correlation with any block, and on the right that of its correlation with any one
+    variable. Both are in standard errors, which allow for gaps and for Student-t rows.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`, fresh or loaded from a netCDF file.
+    prob : float
+        If the model is true, the band holds all dots at once with about this probability or more.
+    worst : int
+        The legend names up to this many variables, and as many pairs, from outside the band.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure that is sized for the blocks.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(300, 12)) + rng.normal(size=(300, 2)).repeat(6, axis=1)
+    >>> data = pd.DataFrame(data, columns=list("ABCDEFGHIJKL"))
+    >>> idata = pb.fit(data, ["one"] * 7 + ["two"] * 5, random_seed=1, progressbar=False)
+    >>> pb.plot_check(idata).get_legend().get_texts()[2].get_text()[:7]
+    'G (one)'
+    """
+    check_probability(prob)
+    check_count("worst", worst, 0)
+    fit = Fit.read(idata)
+    blocks, n = fit.partition, fit.partition.n
+    with one_blas_thread():
+        variables, pairs = find_departures(fit, prob)
+    labels = list(as_text(blocks.labels))
+    columns = as_text(fit.constants.indexes[FEATURE])
+    names = [f"{name} ({labels[k]})" for name, k in zip(columns, blocks.codes, strict=True)]
+    sides = [
+        (-1, BLUE, variables, f"{n:,} variables", _worst(variables, worst, False), labels),
+        (1, RED, pairs, f"{n * (n - 1) // 2:,} pairs", _worst(pairs, worst, True), names),
+    ]
+    texts = [
+        [_describe(found, i, names, partners) for i in named]
+        for _, _, found, _, named, partners in sides
+    ]
+    lines = [line for side in texts for text in side for line in text.splitlines()]
+    room = max(text_width(lines, _LEGEND_FONT), 190)
+    below = max(0, 26 * sum(map(len, texts)) - 26 * blocks.K)
+    canvas = Canvas.for_rows(ax, labels, 380, (room + 60, 60 + below))
+    ax, y, number = canvas.ax, _heights(blocks), 0
+
+    band = ax.axvspan(-variables.limit, pairs.limit, color="0.9", linewidth=0, zorder=0)
+    entries: list[tuple[Any, str]] = [(band, f"what the model predicts ({100 * prob:g}%, jointly)")]
+    size = np.clip(0.6 * canvas.height / blocks.K, 3, 4.5) ** 2
+    size *= np.clip(20 / blocks.sizes, 0.15, 1)[blocks.codes]
+    for (sign, color, found, total, named, _), described in zip(sides, texts, strict=True):
+        colors = np.where(found.z > found.limit, color, GREY)
+        ax.scatter(sign * found.z, y, s=size, c=colors, linewidths=0)
+        (key,) = ax.plot([], [], "o", color=color, markersize=4)
+        entries.append((key, f"{found.n_beyond:,} of {total} outside"))
+        for i, text in zip(named, described, strict=True):
+            number += 1
+            entries.append((_mark(ax, sign * found.z[i], y[i], number, color), text))
+    add_legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), fontsize=_LEGEND_FONT)
+    canvas.name_rows(labels)
+    _frame(ax, blocks.K, *(1.1 * max(f.z.max(), 1.2 * f.limit) for f in (variables, pairs)))
+    return ax
+
+
+def _worst(found: Departures, count: int, of_pairs: bool) -> list[int]:
+    """The worst outside the band. No variable is in two pairs, or one could fill the list."""
+    named: list[int] = []
+    taken: set[int] = set()
+    for i in np.argsort(-found.z.round(9), kind="stable")[: (found.z > found.limit).sum()]:
+        involved = {i, found.partner[i]} if of_pairs else {i}
+        if len(named) < count and not involved & taken:
+            named.append(i)
+            taken |= involved
+    return named
+
+
+def _describe(found: Departures, i: int, names: list[str], partners: list[str]) -> str:
+    values = f"{found.observed[i]:z.2f} against {found.expected[i]:z.2f}".replace("-", "−")
+    return f"{names[i]}\nwith {partners[found.partner[i]]}: {values}"
+
+
+def _heights(blocks: Partition) -> np.ndarray:
+    """Spread each block's variables over its row."""
+    y = blocks.codes.astype(float)
+    for members in blocks.members:
+        y[members] += 0.8 * ((np.arange(len(members)) + 0.5) / len(members) - 0.5)
+    return y
+
+
+def _mark(ax: "Axes", x: float, y: float, number: int, color: str) -> Any:
+    """Put a number on a dot, and return a key to it for the legend."""
+    style: dict[str, Any] = {"linestyle": "", "markeredgecolor": color, "clip_on": False}
+    style["zorder"] = 3 + 1 / number  # the worst stays on top
+    (ring,) = ax.plot(x, y, marker="o", markersize=12, color="white", **style)
+    (digits,) = ax.plot(
+        x,
+        y,
+        marker=f"${number}$",
+        markersize=6 if number < 10 else 8,
+        color=color,
+        markeredgewidth=0.3,
+        **style,
+    )
+    return ring, digits
+
+
+def _frame(ax: "Axes", K: int, left: float, right: float) -> None:
+    ax.hlines(np.arange(1, K) - 0.5, -left, right, color="0.8", linewidth=0.4, zorder=0.5)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.grid(False)
+    ax.set(xlim=(-left, right), xlabel="departure from the block's value, in standard errors")
+    ax.xaxis.set_major_formatter(lambda x, _: f"{abs(x):g}")
+    for text, side, shift in (("← variables", "right", -5), ("pairs →", "left", 5)):
+        ax.annotate(
+            text, (0, 1), (shift, 4), ax.get_xaxis_transform(), "offset points", ha=side, size=10
+        )

@@ -1,0 +1,57 @@
+"""ArviZ's picture of a comparison of partitions."""
+
+from typing import TYPE_CHECKING
+
+from pymc_block._compat import draw_comparison
+from pymc_block.plots.canvas import LARGEST_FONT, LITERAL, Canvas, text_width
+from pymc_block.workflow.compare import Comparison
+from pymc_block.workflow.labels import as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """``az.plot_compare`` of each partition's ``elpd_diff`` ± ``dse``, with the best on top.
+
+    A partition whose result is unreliable says so beside its name.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        A result of `compare_partitions`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(100, 6)) + rng.normal(size=(100, 2)).repeat(3, axis=1)
+    >>> candidates = {"one": [0] * 6, "two": list("aaabbb")}
+    >>> ax = pb.plot_comparison(pb.compare_partitions(data, candidates, progressbar=False))
+    >>> [text.get_text() for text in ax.get_yticklabels()]
+    ['two', 'one']
+    """
+    if not isinstance(comparison, Comparison):
+        raise TypeError(
+            f"expected the whole result of compare_partitions, not a {type(comparison).__name__}; "
+            "for a table from az.compare, use az.plot_compare"
+        )
+    table = comparison.table
+    if len(table) < 2:
+        raise ValueError("there is only one partition, so nothing to compare; add another")
+    names = [
+        name if reliable else f"{name} (unreliable)"
+        for name, reliable in zip(as_text(table.index), table["reliable"], strict=True)
+    ]
+    ax = Canvas.open(ax, (380, 50 + 24 * len(names)), (text_width(names, LARGEST_FONT) + 30, 45)).ax
+    heights = draw_comparison(table["elpd_diff"].to_numpy(), table["dse"].to_numpy(), ax)
+    half = (heights[0] - heights[1]) / 2
+    ax.set_yticks(heights, names, **LITERAL)
+    ax.set(ylim=(heights[-1] - half, heights[0] + half), ylabel="")
+    ax.set_xlabel("elpd, as the difference to the best ± its standard error")
+    return ax

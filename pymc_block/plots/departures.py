@@ -1,0 +1,148 @@
+"""How far variables and pairs depart from their blocks' correlations, in standard errors.
+
+A block's value is here the average of its sample correlations. The posterior mean would not do:
+the prior shrinks it, and that is no fault of the partition.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_block.algebra.partition import Partition
+from pymc_block.estimation.draws import Draws, batches
+from pymc_block.workflow.labels import FEATURE, OBS
+from pymc_block.workflow.stored import Fit
+
+_ALMOST_ONE = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Departures:
+    """Each variable's largest departure of one sort. The arrays have shape (n,).
+
+    The variable's correlation with ``partner``, a block or another variable, is ``observed``,
+    which is ``z`` standard errors from its block's value, ``expected``.
+    """
+
+    z: np.ndarray
+    partner: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    limit: float
+    n_beyond: int
+
+
+def find_departures(fit: Fit, prob: float) -> tuple[Departures, Departures]:
+    """Departures of variables and of pairs. With probability ``prob``, none passes its limit."""
+    blocks, center = fit.partition, int(fit.posterior.attrs["center"])
+    x, seen = _normal_rows(fit, bool(center))
+    n, K = blocks.n, blocks.K
+    sums, counts = np.empty((n, K)), np.empty((n, K))
+    for part, r, overlap in _correlations(x, seen):
+        sums[part], counts[part] = blocks.sum(r * overlap), blocks.sum(overlap)
+    # Bonferroni's bound, with half of the risk for each sort and half of that for each tail.
+    by_block, by_pair = -ndtri((1 - prob) / 4 / np.array([n * K, max(n * (n - 1) // 2, 1)]))
+    rho = _ratio(blocks.indicator @ sums, blocks.indicator @ counts)
+    z = _variable_scores(sums, counts, rho, seen, blocks, center)
+    largest = _largest(z, _ratio(sums, counts), rho[blocks.codes])
+    variables = Departures(*largest, by_block, int((largest[0] > by_block).sum()))
+
+    found, beyond = [], 0
+    for part, r, overlap in _correlations(x, seen):
+        expected = rho[blocks.codes[part]][:, blocks.codes]
+        z = _score(r, expected, overlap - center)
+        found.append(_largest(z, r, expected))
+        beyond += int((z > by_pair).sum())
+    z, partner, observed, expected = map(np.concatenate, zip(*found, strict=True))
+    return variables, Departures(z, partner, observed, expected, by_pair, beyond // 2)
+
+
+def _normal_rows(fit: Fit, center: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Centred rows (T, n) with zeros in the gaps and no heavy tails, and ones where observed."""
+    if fit.observed is None:
+        raise ValueError("the check needs the fit's observed_data group; pass the whole fit")
+    values = fit.observed["x"].transpose(OBS, FEATURE).values
+    seen = ~np.isnan(values)
+    weights = seen * (_student_weights(fit.draws(), values) if "nu" in fit.posterior else 1.0)
+    x = np.where(seen, values, 0.0)
+    if center:
+        x = x - _ratio((weights * x).sum(axis=0), weights.sum(axis=0))
+    x = x * np.sqrt(weights)
+    return _ratio(x, np.abs(x).max(axis=0)), seen.astype(float)
+
+
+def _student_weights(draws: Draws, values: np.ndarray) -> np.ndarray:
+    """The expected precision (T, 1) of each Student-t row, given which the row is normal."""
+    assert draws.nu is not None
+    names, nu, gaps = ("rho", "sigma", "mu"), np.median(draws.nu), np.isnan(values)
+    means = {name: getattr(draws, name).mean(axis=0, keepdims=True) for name in names}
+    normal = replace(draws, nu=None, **means)
+    distance = 2 * (
+        normal.log_density(np.where(gaps, np.nan, normal.mu)) - normal.log_density(values)
+    )
+    return (nu + (~gaps).sum(axis=1, keepdims=True)) / (nu + distance.T)
+
+
+def _correlations(
+    x: np.ndarray, seen: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """A few rows at a time of the pairwise correlations, and how many data rows each one has."""
+    (T, n), squares, complete = x.shape, x**2, seen.all()
+    unit = _ratio(x, np.sqrt(squares.sum(axis=0)))
+    for part in batches(n, 4 * n):
+        if complete:
+            r = unit[:, part].T @ unit
+            overlap = np.full(r.shape, float(T))
+        else:
+            scale = (squares[:, part].T @ seen) * (seen[:, part].T @ squares)
+            r, overlap = _ratio(x[:, part].T @ x, np.sqrt(scale)), seen[:, part].T @ seen
+        np.fill_diagonal(overlap[:, part], 0.0)
+        yield part, r, overlap
+
+
+def _variable_scores(
+    sums: np.ndarray,
+    counts: np.ndarray,
+    rho: np.ndarray,
+    seen: np.ndarray,
+    blocks: Partition,
+    center: int,
+) -> np.ndarray:
+    """The scores (n, K) of each variable's average correlation with the others of each block.
+
+    That average, times ``gain``, is one correlation: with the sum of those others.
+    """
+    own, present = (np.arange(blocks.n), blocks.codes), blocks.sum(seen)
+    others = seen * (present[:, blocks.codes] - 1)
+    rows, pairs = seen.T @ (present > 0), seen.T @ (present * (present - 1))
+    rows[own], pairs[own] = (others > 0).sum(axis=0), (others * (others - 1)).sum(axis=0)
+    within = np.tile(np.diag(rho), (blocks.n, 1))
+    within[own] = _ratio(*(blocks.sum(a[own])[blocks.codes] - 2 * a[own] for a in (sums, counts)))
+    # A sum of negatively correlated variables nearly vanishes, which would magnify every error.
+    gain = _ratio(counts, np.sqrt(rows * (counts + pairs * np.maximum(within, 0.0))))
+    return _score(gain * _ratio(sums, counts), gain * rho[blocks.codes], rows - center)
+
+
+def _score(r: np.ndarray, rho: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The size of the normal deviate of a correlation r over ``rows`` rows, if the truth is ρ.
+
+    (r − ρ)² / ((1 − r²)(1 − ρ²)) is nearly t² / df for a Student-t with df = rows − 1, and
+    (df − 1/2) log(1 + t² / df) is nearly a squared normal, also far out in the tails.
+    """
+    r, rho = np.clip(r, -_ALMOST_ONE, _ALMOST_ONE), np.clip(rho, -_ALMOST_ONE, _ALMOST_ONE)
+    squared = np.log1p((r - rho) ** 2 / ((1 - r**2) * (1 - rho**2)))
+    return np.sqrt(np.where(rows > 3, rows - 1.5, 0.0) * squared)
+
+
+def _largest(
+    z: np.ndarray, observed: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    at = np.arange(len(z)), z.argmax(axis=1)
+    return z[at], at[1], observed[at], expected[at]
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """top / bottom, and zero where there was nothing to divide by."""
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

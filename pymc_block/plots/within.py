@@ -1,0 +1,118 @@
+"""Posterior intervals for the within-block correlations, beside the MLE."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_block._messages import check_choice, quote
+from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
+from pymc_block.plots.canvas import BLUE, RED, Canvas, add_legend, check_probability
+from pymc_block.workflow.labels import FEATURE, OBS, as_text
+from pymc_block.workflow.stored import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_within(
+    idata: Any,
+    *,
+    estimate: Estimate | None = None,
+    prob: float = 0.9,
+    sort: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The posterior mean and interval of each within-block correlation, beside the MLE.
+
+    A one-variable block has no within-correlation, and is left out.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`, fresh or loaded from a netCDF file.
+    estimate : Estimate, optional
+        A result of `mle` with the same blocks. By default, the MLE for the fit's data, ``kind``
+        and ``center``. Where there is none, as with gaps or Student-t rows, the legend says why.
+    prob : float
+        The probability of each interval, which has equal tails.
+    sort : bool
+        Put the blocks in order of their posterior means, highest first.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure that is sized for the blocks.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(200, 6)) + rng.normal(size=(200, 1))
+    >>> idata = pb.fit(data, list("aaabbb"), random_seed=1, progressbar=False)
+    >>> [text.get_text() for text in pb.plot_within(idata).get_legend().get_texts()]
+    ['posterior mean and 90% interval', 'MLE']
+    """
+    check_probability(prob)
+    check_choice("sort", sort, (True, False))
+    fit = Fit.read(idata)
+    shown = np.flatnonzero(fit.partition.sizes > 1)
+    if not shown.size:
+        raise ValueError(
+            "every block has one variable, so there is no within-block correlation; "
+            "use plot_correlation"
+        )
+    within = np.diagonal(fit.values("rho"), axis1=1, axis2=2)
+    if sort:
+        shown = shown[np.argsort(-within.mean(axis=0)[shown], kind="stable")]
+    within, rows = within[:, shown], np.arange(len(shown))
+    point, name = _own_estimate(fit) if estimate is None else _match(estimate, fit)
+
+    names = list(as_text(fit.partition.labels[shown]))
+    canvas = Canvas.for_rows(ax, names, 380, (30, 70))
+    ax, size = canvas.ax, float(np.clip(0.45 * canvas.height / len(rows), 2, 6))
+    tails = np.quantile(within, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    ax.hlines(rows, *tails, color=BLUE, linewidth=size / 3)
+    (means,) = ax.plot(within.mean(axis=0), rows, "o", color=BLUE, markersize=size)
+    marks = ax.plot([], [], " ")
+    if point is not None:
+        marks = ax.plot(point[shown], rows, "x", color=RED, markersize=size + 1)
+    entries = [(means, f"posterior mean and {100 * prob:g}% interval"), (marks[0], name)]
+    add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=9)
+    canvas.name_rows(names)
+    ax.set_xlabel("within-block correlation")
+    ax.grid(color="0.92", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def _own_estimate(fit: Fit) -> tuple[np.ndarray | None, str]:
+    """The MLE's within-correlations and their name, or None and the reason."""
+    options = fit.posterior.attrs
+    if options["likelihood"] != "normal":
+        return None, "no MLE for Student-t rows"
+    if fit.observed is None:
+        return None, "no MLE without observed_data"
+    values = fit.observed["x"].transpose(OBS, FEATURE).values
+    if np.isnan(values).any():
+        return None, "no MLE for data with gaps"
+    kind, center = options["kind"], bool(options["center"])
+    try:
+        found = maximise(values, fit.partition, kind=kind, two_stage=False, center=center)
+    except NoEstimateError:
+        return None, "the MLE does not exist"
+    return np.diag(found.rho), "MLE"
+
+
+def _match(estimate: Any, fit: Fit) -> tuple[np.ndarray, str]:
+    """An estimate's within-correlations in the order of the fit's blocks, and their name."""
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"estimate must be a result of mle, not a {type(estimate).__name__}")
+    ours, theirs = fit.partition, estimate.partition
+    order = as_text(theirs.labels).get_indexer_for(as_text(ours.labels))
+    differs = (order < 0) | (theirs.sizes[order] != ours.sizes)
+    if differs.any():
+        raise ValueError(
+            f"block {quote(ours.labels[differs])} is absent from the estimate, or has another "
+            "size there; give mle the labels that fit had"
+        )
+    return np.diag(estimate.rho)[order], "two-stage estimate" if estimate.two_stage else "MLE"
