@@ -44,6 +44,18 @@ def median_seconds(function, budget=1.0, least=3):
     return float(np.median(times))
 
 
+def best_seconds(functions, rounds=30, budget=0.1):
+    """The shortest time of each function. They take turns, so all meet the same background load."""
+    best = dict.fromkeys(functions, np.inf)
+    for _ in range(rounds):
+        for name, function in functions.items():
+            spent = 0.0
+            while spent < budget:
+                spent += (seconds := timed(function)[1])
+                best[name] = min(best[name], seconds)
+    return best
+
+
 def gradient_call(model):
     """A call that computes a model's logp and gradient, as PyMC's NUTS does."""
     from pymc.blocking import DictToArrayBijection
@@ -66,4 +78,27 @@ def dense_gradient_seconds(values, codes):
         sigma = pm.LogNormal("sigma", 0, 0.1, shape=n)
         C = pt.where(np.eye(n, dtype=bool), 1.0, ((rho + rho.T) / 2)[codes][:, codes])
         pm.MvNormal("x", mu=np.zeros(n), cov=C * pt.outer(sigma, sigma), observed=values)
-    return median_seconds(gradient_call(model), budget=0)
+    return best_seconds({"dense": gradient_call(model)}, rounds=3)["dense"]
+
+
+def simulate_rows(rho, codes, T, rng):
+    """T normal rows with unit variances and the block correlations ``rho``."""
+    import pymc_block as pb
+
+    covariance = pb.BlockMatrix.from_correlation(rho, codes).to_scipy_covariance()
+    return np.ascontiguousarray(covariance.colorize(rng.standard_normal((T, len(codes)))))
+
+
+def market_rho(K, rng):
+    """Correlations from a market factor, a few sector factors, and a factor for each block."""
+    market, sector = rng.uniform(0.2, 0.55, K), rng.integers(max(1, round(K**0.5)), size=K)
+    loading = rng.uniform(0.1, 0.35, K)
+    rho = np.outer(market, market) + np.outer(loading, loading) * (sector[:, None] == sector)
+    return rho + np.diag(rng.uniform(0.02, 0.2, K))
+
+
+def simulate_market(n, T, K, rng):
+    """Row-major values, shuffled codes of K unequal blocks, and the true correlations."""
+    sizes = 2 + rng.multinomial(n - 2 * K, rng.dirichlet(np.ones(K)))
+    codes, rho = rng.permutation(np.repeat(np.arange(K), sizes)), market_rho(K, rng)
+    return simulate_rows(rho, codes, T, rng), codes, rho

@@ -13,6 +13,10 @@ from pymc_block.estimation.regression import cross_moment, regress
 from pymc_block.estimation.score import score
 from pymc_block.estimation.standard_errors import standard_errors
 from pymc_block.estimation.summary import summarize_partitions
+from pymc_block.plots.check import plot_check
+from pymc_block.plots.comparison import plot_comparison
+from pymc_block.plots.correlation import plot_correlation
+from pymc_block.plots.within import plot_within
 from pymc_block.workflow.compare import compare_partitions
 from pymc_block.workflow.derived import partial_correlation, posterior_matrix
 from pymc_block.workflow.fit import fit
@@ -40,6 +44,10 @@ __all__ = [
     "lr_test",
     "mle",
     "partial_correlation",
+    "plot_check",
+    "plot_comparison",
+    "plot_correlation",
+    "plot_within",
     "posterior_matrix",
     "predict",
     "regress",

@@ -1,7 +1,7 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0.23) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import warnings
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import arviz as az
@@ -76,13 +76,10 @@ def stacking_weights(scores: np.ndarray) -> np.ndarray:
         for i, row in enumerate(shifted)
     }
     options = {"round_to": "none"} if _ARVIZ_1 else {}
-    table = az.compare(elpds, method="stacking", **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The inplace keyword")  # ArviZ 0.23 on pandas 3
+        table = az.compare(elpds, method="stacking", **options)
     return table.loc[list(elpds), "weight"].to_numpy(dtype=float)
-
-
-def numba_backend() -> AbstractContextManager[Any]:
-    """A context in which to compile for nutpie."""
-    return nullcontext()
 
 
 def draw_comparison(elpd_diff: np.ndarray, dse: np.ndarray, ax: Any) -> np.ndarray:

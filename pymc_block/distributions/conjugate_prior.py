@@ -11,7 +11,6 @@ from pytensor.tensor import TensorVariable
 from pymc_block.algebra.canonical import PLACEHOLDER
 from pymc_block.distributions.base import GraphRV
 from pymc_block.distributions.linalg import (
-    FromWhitener,
     diagonal,
     fill,
     floats,
@@ -21,6 +20,8 @@ from pymc_block.distributions.linalg import (
     transpose,
     with_diagonal,
 )
+from pymc_block.distributions.markers import FromWhitener
+from pymc_block.distributions.triangular import LOWER, product
 from pymc_block.distributions.whitening import Bartlett, pack, unpack
 from pymc_block.estimation.conjugate import Conjugate, average_direction
 
@@ -71,7 +72,7 @@ class PackedConjugate(Continuous):
         K = root.type.shape[-1]
         W, lam = unpack(pt.as_tensor(value), K)
         logp = ((dof[..., :K] - 1) * pt.log(diagonal(W))).sum(axis=-1)
-        logp -= ((W @ root) ** 2).sum(axis=(-2, -1)) / 2 + normaliser
+        logp -= (product(W, root, LOWER, LOWER, LOWER) ** 2).sum(axis=(-2, -1)) / 2 + normaliser
         loading = pt.linalg.solve_triangular(transpose(W), v, lower=False, b_ndim=1)
         logp += (dof[..., 0] - dof[..., K]) / 2 * pt.log((loading**2).sum(axis=-1))
         rest = slice(K + 1, None)

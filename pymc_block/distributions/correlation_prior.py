@@ -23,15 +23,14 @@ from pymc_block.algebra.partition import PartitionLike, as_partition
 from pymc_block.distributions.arguments import read_center
 from pymc_block.distributions.base import GraphRV, constant
 from pymc_block.distributions.linalg import (
-    correlation_to_canonical,
     diagonal,
     floats,
-    is_symmetric,
     outer,
     placeholders,
     transpose,
     with_diagonal,
 )
+from pymc_block.distributions.markers import factor_rho
 from pymc_block.distributions.transform import BlockCorrelation, origin
 from pymc_block.estimation.mle import Estimate
 
@@ -40,16 +39,17 @@ DEFAULT_STRENGTH = 5.0
 
 
 class BlockCorrelationRV(GraphRV):
-    """Parameters are the two beta shapes (K, K), the sizes, and the origin of the coordinates."""
+    """Parameters are the LKJ shape, the centre of the partial correlations, the two beta shapes
+    of u, the sizes, and the origin of the coordinates."""
 
     name = "block_correlation"
-    extended_signature = "[rng],[size],(k,k),(k,k),(k),(k,k),()->[rng],(k,k)"
+    extended_signature = "[rng],[size],(),(k,k),(k),(k),(k),(k,k),()->[rng],(k,k)"
     _print_name = ("BlockCorrelationPrior", "\\operatorname{BlockCorrelationPrior}")
 
     @staticmethod
     def draw(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
-        alpha, beta, sizes = params[:3]
-        K, sizes = sizes.type.shape[-1], sizes.astype(alpha.dtype)
+        alpha, beta = _beta_shapes(*params[:4])
+        K, sizes = params[4].type.shape[-1], params[4].astype(alpha.dtype)
         rng, b = pm.Beta.dist(alpha, beta, size=(*batch, K, K), rng=rng).owner.outputs
         z = pt.where(np.tri(K, k=-1, dtype=bool), 2 * b - 1, 0)
         shrink = pt.log1p(-(z**2))
@@ -111,50 +111,53 @@ class BlockCorrelationPrior(Continuous):
         blocks = as_partition(partition)
         sizes, K = blocks.sizes, blocks.K
         point, rows = origin(start, blocks)
-        later = floats((K - 2 - np.arange(K)).clip(0) / 2)
         if is_centred(eta, center, strength):
             strength = _positive("strength", strength, DEFAULT_STRENGTH)
             matrix = read_center(0.0 if center is None else center, blocks)
             rho = canonical.to_correlation(matrix.A, matrix.lam, sizes)[0]
             point = rho if start is None else point
-            z, u = (x.eval(mode="FAST_COMPILE") for x in _vine(pt.as_tensor(rho), sizes))
+            A = canonical.from_entries(np.ones(K), rho, sizes)[0]
+            z = _partial(pt.as_tensor(np.linalg.cholesky(A))).eval(mode="FAST_COMPILE")
             # These shapes give u the variance that its estimate has after `strength` rows.
-            weight, u = strength * floats((sizes - 1) / (2 * sizes)), np.where(sizes > 1, u, 0.5)
-            within = 1 + weight / floats(1 - u), 1 + weight / floats(u)
-            shape = (1 + strength / 2 + later)[..., None, :]
+            u, weight = np.where(sizes > 1, np.diag(A) / sizes, 0.5), (sizes - 1) / (2 * sizes)
+            within = [1 + strength[..., None] * floats(weight / x) for x in (1 - u, u)]
+            eta = 1 + strength / 2
         else:
-            z, within = np.zeros((K, K)), (pt.ones(K), pt.ones(K))
-            shape = (_positive("eta", eta, DEFAULT_ETA) + later)[..., None, :]
-        alpha = with_diagonal(shape * floats(1 + z), within[0], K)
-        beta = with_diagonal(shape * floats(1 - z), within[1], K)
-        params = [alpha, beta, np.array(sizes), floats(point), floats(rows)]
+            eta, z = _positive("eta", eta, DEFAULT_ETA), np.zeros((K, K))
+            within = [floats(np.ones(K))] * 2
+        params = [eta, floats(z), *within, np.array(sizes), floats(point), floats(rows)]
         return super().dist(params, **kwargs)
 
     def support_point(rv: TensorVariable, size: Any, *params: Any) -> TensorVariable:
-        return pt.zeros_like(rv) + params[3]
+        return pt.zeros_like(rv) + params[5]
 
-    def logp(value: Any, alpha: Any, beta: Any, sizes: Any, *origin: Any) -> TensorVariable:
-        sizes = constant(sizes, 1)
-        K, several = len(sizes), sizes > 1
-        below = np.tri(K, k=-1, dtype=bool)
-        z, u = _vine(pt.as_tensor(value), sizes)
-        b = with_diagonal((1 + z) / 2, pt.where(several, u, floats(0.5)), K)
-        # The Jacobian from ρ to these beta variables is a product of powers of b and 1 − b.
-        up = below * (K - 2 - np.arange(K)) / 2
-        fixed = np.log(1 - 1 / sizes[several]).sum() - np.log(2) * (2 * up + below).sum()
-        terms = (alpha - floats(1 + up + np.eye(K) * (K - 1) / 2)) * pt.log(b)
-        terms += (beta - floats(1 + up)) * pt.log1p(-b) - betaln(alpha, beta)
-        logp = pt.where(below | np.diag(several), terms, 0).sum(axis=(-2, -1)) + floats(fixed)
-        inside = ((b > 0) & (b < 1)).all(axis=(-2, -1))
-        inside &= is_symmetric(with_diagonal(pt.as_tensor(value), pt.ones(K), K))
-        return check_parameters(
-            pt.where(inside, logp, floats(-np.inf)), alpha > 0, beta > 0, msg="eta, strength > 0"
+    def logp(value: Any, eta: Any, center: Any, up: Any, down: Any, *rest: Any) -> TensorVariable:
+        sizes = constant(rest[0], 1)
+        K, several, below = len(sizes), sizes > 1, np.tri(len(sizes), k=-1, dtype=bool)
+        chol, lam = factor_rho(pt.as_tensor(value), sizes)
+        alpha, beta = _beta_shapes(eta, center, up, down)
+        variances = (chol**2).sum(axis=-1)
+        u = pt.where(several, variances / floats(sizes), floats(0.5))
+        # The betas of the partial correlations, with their Jacobian, are a power of det R and a
+        # tilt toward the centre.
+        logp = (eta - 1) * (2 * pt.log(diagonal(chol)) - pt.log(variances)).sum(axis=-1)
+        if constant(center, 2).any():
+            logp += ((alpha - beta) * pt.arctanh(_partial(chol))).sum(axis=(-2, -1))
+        within = (up - floats((K + 1) / 2)) * pt.log(u) - betaln(up, down)
+        within += (down - 1) * pt.log(lam * floats(np.maximum(sizes - 1, 1) / sizes))
+        logp += pt.where(several, within + floats(np.log(np.maximum(sizes - 1, 1) / sizes)), 0).sum(
+            axis=-1
         )
+        normaliser = betaln(alpha, beta) + floats(np.log(2)) * (alpha + beta - 1)
+        logp -= pt.where(below, normaliser, 0).sum(axis=(-2, -1))
+        inside = ((lam > 0) & (diagonal(chol) > 0)).all(axis=-1)
+        logp = pt.where(inside, logp, floats(-np.inf))
+        return check_parameters(logp, eta > 0, up >= 1, msg="eta > 0, strength > 0")
 
 
 @_default_transform.register(BlockCorrelationPrior)
 def _transform(op: BlockCorrelationRV, rv: TensorVariable) -> BlockCorrelation:
-    sizes, point, rows = op.dist_params(rv.owner)[2:]
+    sizes, point, rows = op.dist_params(rv.owner)[4:]
     return BlockCorrelation._from_arrays(
         constant(sizes, 1), constant(point, 2), float(constant(rows, 0))
     )
@@ -169,18 +172,23 @@ def is_centred(eta: Any, center: Any, strength: Any) -> bool:
 
 
 def _positive(name: str, value: Any, default: float) -> TensorVariable:
-    """A shape (..., 1)."""
     value = default if value is None else value
     if not isinstance(value, Variable):
         for number in np.ravel(value):
             check_positive(name, number.item())
         value = floats(value)
-    return pt.as_tensor(value).astype(floats(0).dtype)[..., None]
+    return pt.as_tensor(value).astype(floats(0).dtype)
 
 
-def _vine(rho: TensorVariable, sizes: np.ndarray) -> tuple[TensorVariable, TensorVariable]:
-    """The partial correlations z, below a diagonal of zeros, and the variances u."""
-    A, _ = correlation_to_canonical(rho, sizes)
-    chol, below = pt.linalg.cholesky(A), np.tri(len(sizes), k=-1, dtype=bool)
+def _beta_shapes(eta: Any, center: Any, up: Any, down: Any) -> tuple[Any, Any]:
+    """The shapes (..., K, K) for (1 + z) / 2 off the diagonal, and for u on it."""
+    K = center.type.shape[-1]
+    shape = eta[..., None, None] + floats((K - 2 - np.arange(K)).clip(0) / 2)
+    return with_diagonal(shape * (1 + center), up, K), with_diagonal(shape * (1 - center), down, K)
+
+
+def _partial(chol: TensorVariable) -> TensorVariable:
+    """The partial correlations z, below a diagonal of zeros, from the Cholesky factor of A."""
+    below = np.tri(chol.type.shape[-1], k=-1, dtype=bool)
     left = pt.cumsum(chol[..., ::-1] ** 2, axis=-1)[..., ::-1]
-    return chol * below / pt.sqrt(pt.where(below, left, 1)), diagonal(A) / floats(sizes)
+    return chol * below / pt.sqrt(pt.where(below, left, 1))

@@ -17,15 +17,14 @@ from pytensor.tensor import TensorVariable
 
 from pymc_block._compat import inlined_op
 from pymc_block.distributions.linalg import (
-    FromWhitener,
     diagonal,
-    factored_matrix,
-    invert_lower,
     log_diagonal,
     outer,
     transpose,
 )
+from pymc_block.distributions.markers import factored_matrix, whitener
 from pymc_block.distributions.sums import BlockSums, block_sums
+from pymc_block.distributions.triangular import LOWER, UPPER, inverse, product
 
 _no_late_gaps = CheckAndRaise(
     ValueError,
@@ -64,14 +63,14 @@ def row_terms(
         order = np.argsort(codes, kind="stable")
         x = value.T[order] if known is None else np.ascontiguousarray(known.T[order])
         vectors = (v.flatten()[order].astype(dtype) for v in (mu, 1 / sigma))
-        sums, squares = BlockSums(len(sizes), gaps)(x, *vectors, codes[order])
+        sums, squares = BlockSums(int(gaps))(x, *vectors, np.cumsum(sizes))
+        y0, within = (v.T for v in _rotate(sums, squares, np.atleast_2d(counts).T))
     else:
         z = ((np.nan_to_num(known) if gaps else value) - mu) / sigma
         z = z * observed if gaps else z
-        sums, squares = (block_sums(x, codes, len(sizes)) for x in (z, z**2))
+        y0, within = _rotate(*(block_sums(x, codes, len(sizes)) for x in (z, z**2)), counts)
 
-    y0 = sums * (1 / np.sqrt(np.maximum(counts, 1))).astype(dtype)
-    within = _row_dot((squares - y0**2) * (counts > 1), 1 / lam)
+    within = _row_dot(within, 1 / lam)
     logdet = _row_dot((counts - 1).astype(dtype), pt.log(lam))
     logdet += 2 * _row_dot(observed.astype(dtype), pt.log(sigma))
     if gaps:
@@ -79,6 +78,12 @@ def row_terms(
     else:
         between, logdet_A = _between(y0, chol)
     return Terms(between + within, logdet + logdet_A, counts.sum(axis=-1).astype(dtype))
+
+
+def _rotate(sums: Any, squares: Any, counts: np.ndarray) -> tuple[Any, Any]:
+    """y₀ and y_k'y_k, from each block's sum and sum of squares."""
+    y0 = sums * (1 / np.sqrt(np.maximum(counts, 1))).astype(sums.dtype)
+    return y0, (squares - y0**2) * (counts > 1)
 
 
 def _checked_value(value: TensorVariable, n: int) -> tuple[TensorVariable, np.ndarray | None]:
@@ -104,7 +109,7 @@ def _is_one_row(x: TensorVariable) -> bool:
 
 
 def _row_dot(rows: Any, v: TensorVariable) -> TensorVariable:
-    return pt.dot(rows, v) if v.ndim == 1 and rows.ndim == 2 else (rows * v).sum(axis=-1)
+    return pt.dot(v, rows.T) if v.ndim == 1 and rows.ndim == 2 else (rows * v).sum(axis=-1)
 
 
 def _between(y0: TensorVariable, chol: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
@@ -112,39 +117,39 @@ def _between(y0: TensorVariable, chol: TensorVariable) -> tuple[TensorVariable, 
     if y0.ndim != 2 or chol.ndim != 2:
         white = pt.linalg.solve_triangular(chol, y0, lower=True, b_ndim=1)
         return (white**2).sum(axis=-1), 2 * log_diagonal(chol)
+    if (W := whitener(chol)) is not None:
+        return (product(W, y0.T, LOWER) ** 2).sum(axis=0), -2 * log_diagonal(W)
     A = factored_matrix(chol)
-    if (W := FromWhitener.whitener(A)) is not None:
-        return ((y0 @ W.T) ** 2).sum(axis=-1), -2 * log_diagonal(W)
-    given = chol if A is None else A
-    inputs = [y0.type(), given.type()]
+    given = [y0.T, chol if A is None else A]
+    inputs = [x.type() for x in given]
     forward, pullback = (partial(f, factored=A is None) for f in (_forward, _pullback))
-    return inlined_op(inputs, forward(*inputs), pullback)(y0, given)
+    return inlined_op(inputs, forward(*inputs), pullback)(*given)
 
 
 # Automatic differentiation would spend three triangular solves here, and three more on the
-# Cholesky factor. One inverse and matrix products take half the time.
+# Cholesky factor. One inverse and matrix products take half the time. y₀ is (K, T).
 def _whiten(y0: Any, given: Any, factored: bool) -> tuple[Any, Any, Any]:
     chol = given if factored else pt.linalg.cholesky(given)
-    inverse = invert_lower(chol)
-    return chol, inverse, y0 @ inverse.T
+    W = inverse(chol)
+    return chol, W, product(W, y0, LOWER)
 
 
 def _forward(y0: Any, given: Any, *, factored: bool) -> list[Any]:
     chol, _, white = _whiten(y0, given, factored)
-    return [(white**2).sum(axis=-1), 2 * log_diagonal(chol)]
+    return [(white**2).sum(axis=0), 2 * log_diagonal(chol)]
 
 
 def _pullback(inputs: Any, outputs: Any, cotangents: Any, *, factored: bool) -> list[Any]:
     (y0, given), (for_distance, for_logdet) = inputs, cotangents
-    chol, inverse, white = _whiten(y0, given, factored)
-    solved = white @ inverse
-    for_y0 = 2 * for_distance[:, None] * solved
+    chol, W, white = _whiten(y0, given, factored)
+    solved, K = product(W.T, white, UPPER), chol.type.shape[0]
+    for_y0 = 2 * for_distance * solved
     if factored:
-        for_given = pt.diag(2 * for_logdet / diagonal(chol)) - for_y0.T @ white
-        for_given *= np.tri(chol.type.shape[0], dtype=chol.dtype)
-    else:
-        for_given = for_logdet * (inverse.T @ inverse) - (for_y0.T @ solved) / 2
-    return [for_y0, for_given]
+        for_diagonal = pt.where(np.eye(K, dtype=bool), 2 * for_logdet / diagonal(chol), 0)
+        return [for_y0, for_diagonal - product(for_y0, white.T, out=LOWER)]
+    lower = for_logdet * product(W.T, W, UPPER, LOWER, LOWER)
+    lower -= product(for_y0, solved.T, out=LOWER) / 2
+    return [for_y0, pt.where(np.tri(K, dtype=bool), lower, lower.T)]
 
 
 def _between_with_gaps(
@@ -183,7 +188,7 @@ def _forward_gaps(y0: Any, A: Any, *, pattern: np.ndarray) -> list[Any]:
 
 def _pullback_gaps(inputs: Any, outputs: Any, cotangents: Any, *, pattern: np.ndarray) -> list[Any]:
     for_distance, for_logdet = cotangents
-    _, precision, solved = _solve_patterns(*inputs, pattern)
+    _, precision, solved = _solve_patterns(inputs[0], inputs[1], pattern)
     for_A = for_logdet[:, None, None] * precision
     for_A = pt.inc_subtensor(for_A[pattern], -for_distance[:, None, None] * outer(solved))
     return [2 * for_distance[:, None] * solved, for_A]

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.ops import ViewOp
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.blockwise import Blockwise
 
 from pymc_block.algebra.canonical import PLACEHOLDER
 from pymc_block.algebra.placeholders import WOBBLE
@@ -65,39 +62,6 @@ def pick(M: TensorVariable, where: np.ndarray) -> TensorVariable:
     """The inverse of `fill`."""
     batch = tuple(M.shape)[: M.ndim - where.ndim]
     return M.reshape((*batch, where.size))[..., np.flatnonzero(where)]
-
-
-def factored_matrix(chol: TensorVariable) -> TensorVariable | None:
-    """A, if ``chol`` was computed as its lower Cholesky factor."""
-    op = chol.owner and chol.owner.op
-    core = op.core_op if isinstance(op, Blockwise) else op
-    return chol.owner.inputs[0] if type(core).__name__ == "Cholesky" and core.lower else None
-
-
-class FromWhitener(OpFromGraph):
-    """A = (W'W)⁻¹ for a lower triangular W, marked so that a logp can use W and skip A."""
-
-    @classmethod
-    def of(cls, W: TensorVariable) -> TensorVariable:
-        inner = W.type()
-        chol = invert_lower(inner)
-        return cls([inner], [chol @ chol.T], inline=True)(W)
-
-    @classmethod
-    def whitener(cls, A: TensorVariable | None) -> TensorVariable | None:
-        """W, if ``A`` is still the matrix that `of` made."""
-        while A is not None and A.owner:
-            if isinstance(A.owner.op, cls):
-                return A.owner.inputs[0]
-            if not _only_renames(A.owner.op):
-                break
-            A = A.owner.inputs[0]
-        return None
-
-
-def _only_renames(op: Any) -> bool:
-    """Whether this is the copy that ``pm.Deterministic`` makes."""
-    return isinstance(op, ViewOp) or getattr(op, "scalar_op", None) == pytensor.scalar.identity
 
 
 def placeholders(A: TensorVariable) -> TensorVariable:

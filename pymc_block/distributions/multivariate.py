@@ -14,7 +14,8 @@ from pymc_block._data import match_partition, read_table
 from pymc_block.algebra.partition import PartitionLike, as_partition
 from pymc_block.distributions.base import GraphRV, constant
 from pymc_block.distributions.density import row_terms
-from pymc_block.distributions.linalg import FromWhitener, diagonal, factored_matrix, floats, matvec
+from pymc_block.distributions.linalg import diagonal, floats, matvec
+from pymc_block.distributions.markers import shortcut, whitener
 from pymc_block.distributions.parameters import canonical_parameters
 from pymc_block.distributions.sums import block_sums
 
@@ -139,6 +140,7 @@ class BlockMvNormal(_BlockDistribution):
         return pt.zeros_like(rv) + mu
 
     def logp(value: Any, mu: Any, sigma: Any, chol: Any, lam: Any, codes: Any) -> TensorVariable:
+        chol, lam = shortcut(chol, lam)
         distance, logdet, count = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
         logp = -(floats(count * np.log(2 * np.pi)) + logdet + distance) / 2
         return _check(logp, sigma, chol, lam)
@@ -197,6 +199,7 @@ class BlockMvStudentT(_BlockDistribution):
     def logp(
         value: Any, mu: Any, sigma: Any, chol: Any, lam: Any, codes: Any, nu: Any
     ) -> TensorVariable:
+        chol, lam = shortcut(chol, lam)
         distance, logdet, count = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
         logp = pt.gammaln((nu + count) / 2) - pt.gammaln(nu / 2)
         logp -= count / 2 * pt.log(floats(np.pi) * nu)
@@ -205,7 +208,7 @@ class BlockMvStudentT(_BlockDistribution):
 
 
 def _check(logp: TensorVariable, sigma: Any, chol: Any, lam: Any) -> TensorVariable:
-    W = FromWhitener.whitener(factored_matrix(chol))
+    W = whitener(chol)
     return check_parameters(
         logp,
         sigma > 0,

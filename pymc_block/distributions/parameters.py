@@ -11,12 +11,8 @@ from pytensor.tensor import TensorVariable
 from pymc_block._messages import quote
 from pymc_block.algebra.canonical import PLACEHOLDER
 from pymc_block.algebra.partition import Partition, flat_index
-from pymc_block.distributions.linalg import (
-    FromWhitener,
-    correlation_to_canonical,
-    floats,
-    is_symmetric,
-)
+from pymc_block.distributions.linalg import floats
+from pymc_block.distributions.markers import RhoToCanonical, factor
 
 
 def canonical_parameters(
@@ -32,23 +28,18 @@ def canonical_parameters(
     if rho is not None:
         if lam is not None:
             raise ValueError("rho fixes lam = 1 − diag(rho); give lam only with A or chol")
-        A, lam = correlation_to_canonical(_matrix("rho", rho, partition), sizes)
+        chol, lam = RhoToCanonical.of(_matrix("rho", rho, partition), sizes)
     elif lam is None and several.any():
         raise ValueError(f"{given[0]} needs lam, the {K} within-block eigenvalues")
     else:
         lam = _vector("lam", PLACEHOLDER if lam is None else lam, partition.labels, K, "blocks")
-        A = None if A is None else _matrix("A", A, partition)
-
-    lam = lam if several.all() else pt.where(several, lam, floats(PLACEHOLDER))
-    if chol is None:
-        chol = pt.linalg.cholesky(A)
-        valid = None if FromWhitener.whitener(A) is not None else is_symmetric(A)
-    else:
-        chol = _matrix("chol", chol, partition)
-        valid = (pt.eq(chol, 0) | np.tri(K, dtype=bool)).all(axis=(-2, -1))
-    if valid is not None:
-        # The factorisation reads one triangle. Spoiling λ makes logp refuse a bad other one.
-        lam = pt.where(valid[..., None], lam, floats(np.nan))
+        lam = lam if several.all() else pt.where(several, lam, floats(PLACEHOLDER))
+        if A is not None:
+            chol, lam = factor(_matrix("A", A, partition), lam)
+        else:
+            chol = _matrix("chol", chol, partition)
+            lower = (pt.eq(chol, 0) | np.tri(K, dtype=bool)).all(axis=(-2, -1))
+            lam = pt.where(lower[..., None], lam, floats(np.nan))
 
     mu, sigma = (
         _vector(name, x, partition.variables, partition.n, "variables")

@@ -18,12 +18,11 @@ from pymc_block.distributions.correlation_prior import (
     is_centred,
 )
 from pymc_block.distributions.linalg import (
-    correlation_to_canonical,
     fill_singles,
     floats,
-    outer,
     to_correlation,
 )
+from pymc_block.distributions.markers import FromFactor, RhoToCanonical
 from pymc_block.distributions.sums import block_sums
 from pymc_block.distributions.whitening import BlockAffine, ScaledLog
 from pymc_block.estimation.conjugate import Conjugate
@@ -230,5 +229,5 @@ def _lkj(
         point = np.sqrt(np.where(sizes > 1, matrix.lam, np.diag(matrix.A)))
         step = 1 / np.sqrt(2 * rows * np.maximum(sizes - 1, 1))
     own = log_normal(f"{name}_sd", scale, _LOG_SCALE_SD, point, step, dims and dims[0])
-    A, lam = correlation_to_canonical(rho, sizes)
-    return A * outer(own / pt.sqrt(lam)), own**2
+    chol, lam = RhoToCanonical.of(rho, sizes)
+    return FromFactor.of(chol * (own / pt.sqrt(lam))[:, None]), own**2

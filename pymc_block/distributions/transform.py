@@ -14,13 +14,12 @@ from pymc_block.distributions.linalg import (
     correlation_to_canonical,
     diagonal,
     fill,
-    fill_singles,
     floats,
-    outer,
     pick,
-    transpose,
     with_diagonal,
 )
+from pymc_block.distributions.markers import CanonicalToRho
+from pymc_block.distributions.triangular import LOWER, product
 from pymc_block.estimation.mle import Estimate
 
 
@@ -83,15 +82,15 @@ class BlockCorrelation(Transform):
         x = fill(pt.as_tensor(value) * floats(self._step), self._free)
         G = with_diagonal(x, pt.ones(K, dtype=x.dtype), K) * pt.exp(diagonal(x))[..., None]
         if not np.array_equal(self._root, np.eye(K)):
-            G = floats(self._root) @ G
+            G = product(floats(self._root), G, LOWER, LOWER, LOWER)
         lam = floats(self._sizes) / ((G**2).sum(axis=-1) + floats(self._sizes - 1))
         return G, diagonal(x) + floats(np.log(np.diag(self._root))), lam
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
         """``rho`` from a vector."""
         G, _, lam = self._factor(value)
-        means = (G @ transpose(G)) * outer(pt.sqrt(lam / floats(self._sizes)))
-        return with_diagonal(means, fill_singles(1 - lam, means, self._sizes), len(self._sizes))
+        chol = G * pt.sqrt(lam)[..., None]
+        return CanonicalToRho.of(chol, pt.where(self._sizes > 1, lam, 1), self._sizes)
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
         """The vector from ``rho``."""

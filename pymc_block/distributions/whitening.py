@@ -11,6 +11,7 @@ from scipy import linalg
 from pymc_block.algebra.partition import Partition
 from pymc_block.distributions.linalg import diagonal, fill, floats, pick, with_diagonal
 from pymc_block.distributions.sums import block_sums
+from pymc_block.distributions.triangular import LOWER, product
 from pymc_block.estimation.conjugate import Conjugate
 
 
@@ -60,7 +61,8 @@ class Bartlett(Transform):
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
         normals, logs, shift = self._split(value)
         U = fill(normals * pt.exp(shift / 2), self.below)
-        W = with_diagonal(U, pt.exp(logs[..., : self.K] / 2), self.K) @ floats(self.inverse)
+        U = with_diagonal(U, pt.exp(logs[..., : self.K] / 2), self.K)
+        W = product(U, floats(self.inverse), LOWER, LOWER, LOWER)
         lam = floats(self.lam_scale) * pt.exp(-logs[..., self.K :])
         return pt.concatenate([pick(W, np.tri(self.K, dtype=bool)), lam], axis=-1)
 

@@ -34,7 +34,8 @@ def by_psis(whole: jobs.Whole) -> Validated:
     """ArviZ's Pareto-smoothed importance sampling, from one fit to all rows."""
     with warnings.catch_warnings():
         # Its warnings, and the overflows behind them, reach the user once, as doubts.
-        warnings.simplefilter("ignore", (UserWarning, RuntimeWarning))  # type: ignore[arg-type]
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", RuntimeWarning)
         elpd = az.loo(whole.idata, pointwise=True)
     k, doubts = np.asarray(elpd.pareto_k), []
     if bad := int((~(k <= elpd.good_k)).sum()):

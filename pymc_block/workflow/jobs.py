@@ -42,6 +42,7 @@ class Study:
         rows = table.values.copy()
         data = rows if table.columns is None else pd.DataFrame(rows, table.rows, table.columns)
         shared = {"kind": self.options.kind, "center": self.options.center}
+        shared["likelihood"] = self.options.likelihood
         shared |= {"random_seed": self.seed, "progressbar": False}
         takes = set(inspect.signature(learner).parameters) - set(getattr(learner, "keywords", ()))
         learned = learner(data, **{name: shared[name] for name in shared if name in takes})

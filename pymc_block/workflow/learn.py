@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from pymc_block._data import (
     KINDS,
@@ -20,10 +19,12 @@ from pymc_block._data import (
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice, check_count
 from pymc_block._progress import progress
+from pymc_block._threads import one_blas_thread
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.estimation.search.score import prepare, singular_blocks
 from pymc_block.estimation.search.standardise import standardise, student_weights
 from pymc_block.estimation.search.strategy import Search, membership
+from pymc_block.workflow.problem import read_seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -148,8 +149,7 @@ def learn_partition(
     check_choice("refine", refine, (True, False))
     if isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 <= penalty < np.inf:
         raise ValueError(f"penalty must be a finite number of at least 0, not {penalty!r}")
-    if not isinstance(random_seed, np.random.Generator | None):
-        check_count("random_seed, if it is not a NumPy Generator,", random_seed, 0)
+    rng = read_seed(random_seed)
     table = read_table(data)
     require_complete(
         table,
@@ -177,9 +177,8 @@ def learn_partition(
         penalty,
         None if families is None else families.codes,
     )
-    # The matrices are small, so BLAS threads would only wait for one another.
-    with progress("Learning the partition", None, progressbar) as tick, threadpool_limits(1):
-        search = Search(problem, least, most, np.random.default_rng(random_seed), tick)
+    with progress("Learning the partition", None, progressbar) as tick, one_blas_thread():
+        search = Search(problem, least, most, rng, tick)
         codes = None if first is None else first.codes
         best = search.refine(codes) if refine and codes is not None else search.run(codes)
         if (singular := singular_blocks(problem, best)).any():

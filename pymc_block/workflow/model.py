@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pytensor.tensor import TensorVariable
@@ -81,7 +82,8 @@ def initial_values(model: pm.Model | None = None) -> dict[str, np.ndarray]:
     True
     """
     model = pm.modelcontext(model)
-    return make_initial_point_fn(model=model, return_transformed=False)(0)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return make_initial_point_fn(model=model, return_transformed=False)(0)
 
 
 def build_model(problem: Problem) -> tuple[pm.Model, float]:
@@ -161,7 +163,9 @@ def _level(A: Any, lam: Any, start: Canonical, blocks: Partition, rows: int) -> 
     they are. The conjugate prior, centred on the data, would say more than they do.
     """
     extra = blocks.sizes - 1
-    logdet = pt.log(lam) @ floats(extra) - 2 * linalg.log_diagonal(linalg.FromWhitener.whitener(A))
+    logdet = pt.log(lam) @ floats(extra) - 2 * linalg.log_diagonal(
+        A.owner.inputs[0]
+    )  # A⁻¹'s factor
     logdet -= floats(np.linalg.slogdet(start[0])[1] + extra @ np.log(start[1]))
     return log_normal("level", 1.0, 1.0, 1.0, rows**-0.5) * pt.exp(-logdet / floats(2 * blocks.n))
 

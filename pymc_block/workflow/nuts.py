@@ -1,15 +1,24 @@
 """Sample the default model with nutpie, and judge the chains."""
 
+from collections.abc import Callable
 from threading import Lock
 from typing import Any
 
 import arviz as az
 import numpy as np
 import nutpie
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_block._compat import get_group, numba_backend
+from pymc_block._compat import get_group
 from pymc_block.algebra.partition import Partition
+from pymc_block.estimation.draws import batches
+from pymc_block.workflow.compiled import compile_logp, split_point
 from pymc_block.workflow.labels import DIMS
 from pymc_block.workflow.model import build_model
 from pymc_block.workflow.problem import Problem, Sampling
@@ -23,10 +32,25 @@ def sample(
     problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset, float]:
     """Draws (chain, draw, ...) by name, the sampler's statistics, and the prior's strength."""
-    with _compiling, numba_backend():
+    # Only logp is worth Numba's compilation. The start and the recorded variables are computed
+    # a few times, and NumPy does that in less time than compiling them would take.
+    with _compiling, pytensor.config.change_flags(mode="FAST_COMPILE"):
         model, strength = build_model(problem)
-        names = [name for name in DIMS if name in model.named_vars]
-        compiled = nutpie.compile_pymc_model(model, backend="numba", var_names=names)
+        point = model.initial_point()
+        start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
+        sizes = [point[value.name].size for value in model.value_vars]
+        logp, record = compile_logp(model, sizes), _recorder(model, sizes)
+    compiled = from_pyfunc(
+        len(start),
+        make_logp_fn=lambda: logp,
+        make_expand_fn=lambda *seeds: lambda x: {"point": x},
+        expanded_dtypes=[np.dtype(float)],
+        expanded_shapes=[start.shape],
+        expanded_names=["point"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(
+            start - 1, start + 1
+        ),
+    )
     trace = nutpie.sample(
         compiled,
         draws=sampling.draws,
@@ -38,10 +62,31 @@ def sample(
         save_warmup=False,
         progress_bar=progressbar,
     )
-    posterior, stats = get_group(trace, "posterior"), get_group(trace, "sample_stats")
-    assert posterior is not None and stats is not None
+    stats: Any = get_group(trace, "sample_stats")
     plain = [name for name, x in stats.items() if x.ndim == 2 and x.dtype.kind in "biuf"]
-    return {name: posterior[name].values for name in names}, stats[plain].drop_attrs(), strength
+    return record(trace.posterior["point"].values), stats[plain].drop_attrs(), strength
+
+
+def _recorder(model: pm.Model, sizes: list[int]) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+    """A function from nutpie's joined coordinates to the variables that a fit records."""
+    names = [name for name in DIMS if name in model.named_vars]
+    outputs = model.replace_rvs_by_values([model[name] for name in names])
+    joined = pt.dmatrix()
+    outputs = rewrite_graph(outputs, include=["inline_ofg_expansion"])
+    function = pytensor.function(
+        [joined], vectorize_graph(outputs, split_point(model, sizes, joined))
+    )
+
+    def record(draws: np.ndarray) -> dict[str, np.ndarray]:
+        flat = draws.reshape(-1, draws.shape[-1])
+        results = [np.empty((len(flat), *x.shape[1:])) for x in function(flat[:1])]
+        for batch in batches(*flat.shape):
+            for result, x in zip(results, function(flat[batch]), strict=True):
+                result[batch] = x
+        shaped = (x.reshape(*draws.shape[:2], *x.shape[1:]) for x in results)
+        return dict(zip(names, shaped, strict=True))
+
+    return record
 
 
 def doubts(draws: dict[str, np.ndarray], stats: xr.Dataset, blocks: Partition) -> str:

@@ -8,9 +8,6 @@ import pymc_block as pb
 from pymc_block.plots.comparison import plot_comparison
 from tests.plots.helpers import LABELS, ticks
 
-# ArviZ 0.23's az.compare, which compare_partitions calls, uses a keyword that pandas deprecates.
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
-
 
 @pytest.fixture(scope="module")
 def comparison(data):

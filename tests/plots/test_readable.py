@@ -16,9 +16,6 @@ from pymc_block.plots.correlation import plot_correlation
 from pymc_block.plots.within import plot_within
 from tests.plots.helpers import legend, quick_fit, ticks
 
-# ArviZ 0.23's az.compare, which compare_partitions calls, uses a keyword that pandas deprecates.
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
-
 PLOTS = [plot_correlation, plot_within, plot_check]
 # Read as maths, the first would fail to draw, and the second would lose its dollar signs.
 ODD = [r"$\nothing{$", "$5 & $10", "_hidden"]

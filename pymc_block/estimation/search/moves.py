@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pymc_block._jit import compiled
 from pymc_block.estimation.search.score import (
     COUNT,
     LEVEL,
@@ -16,7 +17,6 @@ from pymc_block.estimation.search.score import (
     SQUARES,
     Problem,
     block_terms,
-    compiled,
 )
 from pymc_block.estimation.search.state import State
 

@@ -8,13 +8,13 @@ interact only through log det(D + S S'), which a move changes by a matrix of low
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.special import gammaln
+
+from pymc_block._jit import compiled
 
 #: The prior's weight in rows is whichever of these gives a partition the highest score.
 WEIGHTS = 2.0 ** np.arange(11)
@@ -23,16 +23,6 @@ BLOCK_COST = 2.0
 
 # The columns of a tally. All but the last add up over the members of a group.
 COUNT, SQUARES, LEVEL, SLOPE, NORM = range(5)
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the code on disk if there is anywhere to write it."""
-    # Sums may be reordered, so that they vectorise; infinities must keep their meaning.
-    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return njit(function, cache=True, **options)
-    except RuntimeError:
-        return njit(function, **options)
 
 
 class Problem(NamedTuple):

@@ -1,0 +1,92 @@
+"""The cost of logp with its gradient, against a dense normal, NumPyro and two passes over the data.
+
+python benchmarks/logp.py [--mode NUMBA]
+"""
+
+import argparse
+import os
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+from common import best_seconds, dense_gradient_seconds, gradient_call, simulate_market
+from threadpoolctl import threadpool_limits
+
+import pymc_block as pb
+
+N, T = 3340, 252
+
+
+def block_call(values, codes, form):
+    """``form`` says how the model writes the matrix and the scales."""
+    blocks, n = pb.Partition(codes), len(codes)
+    with pm.Model() as model:
+        sigma = None if form == "fixed scales" else pm.LogNormal("sigma", 0, 0.1, shape=n)
+        if form == "rho, LKJ":
+            matrix = {"rho": pb.BlockCorrelationPrior("rho", blocks)}
+        else:
+            center = None if form == "A, LKJ" else 0.1
+            A, lam = pb.BlockCovariancePrior("cov", blocks, center=center)
+            matrix = {"A": A, "lam": lam}
+        shared = {"sigma": sigma, "partition": blocks, "observed": values, **matrix}
+        if form == "Student-t":
+            pb.BlockMvStudentT("x", nu=pm.Gamma("nu", 2, 0.1), **shared)
+        else:
+            pb.BlockMvNormal("x", **shared)
+    return gradient_call(model)
+
+
+def numpyro_call(values, codes):
+    """The same covariance as a diagonal plus a matrix of rank K."""
+    import jax
+    import jax.numpy as jnp
+    from numpyro.distributions import LowRankMultivariateNormal
+
+    jax.config.update("jax_enable_x64", True)
+    n, K = len(codes), codes.max() + 1
+
+    def logp(params, x):
+        root, log_lam, log_sigma = params
+        sigma = jnp.exp(log_sigma)
+        factor, noise = sigma[:, None] * root[codes], sigma**2 * jnp.exp(log_lam)[codes]
+        return LowRankMultivariateNormal(jnp.zeros(n), factor, noise).log_prob(x).sum()
+
+    function, x = jax.jit(jax.value_and_grad(logp)), jnp.asarray(values)
+    params = jnp.eye(K) / 2, jnp.zeros(K), jnp.zeros(n)
+    return lambda: jax.block_until_ready(function(params, x))
+
+
+def two_passes_call(x):
+    u, v = np.ones(T), np.ones(N)
+    return lambda: (x @ v, u @ x)
+
+
+def main():
+    rows, forms = [], ("rho, LKJ", "A, LKJ", "A, conjugate", "Student-t")
+    for K in (11, 152):
+        values, codes, _ = simulate_market(N, T, K, np.random.default_rng(K))
+        wide = simulate_market(10 * N, T, K, np.random.default_rng(K))[:2]
+        calls = {form: block_call(values, codes, form) for form in (*forms, "fixed scales")}
+        calls["wide"] = block_call(*wide, "fixed scales")
+        calls["NumPyro"] = numpyro_call(values, codes)
+        calls |= {order: two_passes_call(np.array(values, order=order)) for order in "CF"}
+        best, dense = best_seconds(calls), dense_gradient_seconds(values, codes)
+        other, floor, fixed = best["NumPyro"], min(best["C"], best["F"]), best["fixed scales"]
+        print(f"K={K}: dense {dense:.2f} s, NumPyro {1e3 * other:.1f} ms, passes {1e3 * floor:.2f} ms")
+        print(f"  fixed scales: {1e3 * fixed:.3f} ms, and {best['wide'] / fixed:.2f} times that at 10 n")
+        for form in forms:
+            own = best[form]
+            rows.append((K, form, 1e3 * own, dense / own, other / own, own / floor))
+    columns = ["K", "form", "ms", "x dense", "x NumPyro", "two passes"]
+    print(pd.DataFrame(rows, columns=columns).round(2).to_string(index=False))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mode", default="NUMBA", help="PyTensor's backend")
+    if hasattr(os, "sched_setaffinity"):  # JAX has a thread pool of its own
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    with threadpool_limits(1), pytensor.config.change_flags(mode=parser.parse_args().mode):
+        print(f"PyMC {pm.__version__}, mode {pytensor.config.mode}")
+        main()

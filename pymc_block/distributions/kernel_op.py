@@ -1,0 +1,93 @@
+"""Ops that pair a Numba kernel with the plain graph that says what it computes.
+
+The C and Numba backends run the kernel. Every other backend, batching and second derivatives get
+the plain graph in its place.
+"""
+
+import inspect
+from functools import cache
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType, grad
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import _vectorize_node, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor import TensorVariable
+
+from pymc_block._compat import PullbackOp
+
+
+class KernelOp(PullbackOp):
+    """Subclasses define ``make_node``, ``plain(*inputs)`` and ``kernel(*inputs, *options)``."""
+
+    __props__ = ("options",)
+
+    def __init__(self, *options: int) -> None:
+        self.options = options
+        _register_with_numba()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.options
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[Any]) -> None:
+        results = self.kernel(*inputs, *self.options)
+        for output, result in zip(outputs, results if outputs[1:] else [results], strict=True):
+            output[0] = result
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        fresh = [x.copy() if x.dtype.startswith("float") else x for x in inputs]
+        known = dict(zip(self.plain(*fresh), filled(outputs, cotangents), strict=True))
+        return grad(None, fresh, known_grads=known, disconnected_inputs="ignore")
+
+
+def filled(outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+    """The cotangents, with zeros for the outputs that nothing uses."""
+    return [
+        pt.zeros_like(out) if isinstance(g.type, DisconnectedType) else g
+        for out, g in zip(outputs, cotangents, strict=True)
+    ]
+
+
+@cache
+def _register_with_numba() -> None:
+    # Importing PyTensor's Numba backend adds warning filters, so it waits until first use.
+    from pytensor.link.numba.dispatch import basic
+
+    @basic.register_funcify_and_cache_key(KernelOp)
+    def funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str | None]:
+        kernel, options = op.kernel, op.options
+
+        @basic.numba_njit
+        def run_kernel(*inputs: Any) -> Any:
+            return kernel(*(inputs + options))
+
+        return run_kernel, _cache_key(type(op), options)
+
+
+@cache
+def _cache_key(op: type, options: tuple[int, ...]) -> str | None:
+    try:
+        source = inspect.getsource(inspect.getmodule(op))  # type: ignore[arg-type]
+    except OSError:
+        return None
+    return sha256(f"{op.__name__}{options}{source}".encode()).hexdigest()
+
+
+@_vectorize_node.register(KernelOp)
+def _vectorize(op: KernelOp, node: Apply, *batched: Any) -> Any:
+    if all(new.ndim == old.ndim for new, old in zip(batched, node.inputs, strict=True)):
+        return op.make_node(*batched)
+    core = [x.type() for x in node.inputs]
+    return vectorize_graph(op.plain(*core), dict(zip(core, batched, strict=True)))
+
+
+@node_rewriter([KernelOp])
+def _use_plain_graph(fgraph: Any, node: Apply) -> list[TensorVariable]:
+    return node.op.plain(*node.inputs)
+
+
+optdb.register("plain_block_ops", in2out(_use_plain_graph), "jax", "mlx", "pytorch", position=0.05)
