@@ -73,8 +73,12 @@ def main():
         calls |= {order: two_passes_call(np.array(values, order=order)) for order in "CF"}
         best, dense = best_seconds(calls), dense_gradient_seconds(values, codes)
         other, floor, fixed = best["NumPyro"], min(best["C"], best["F"]), best["fixed scales"]
-        print(f"K={K}: dense {dense:.2f} s, NumPyro {1e3 * other:.1f} ms, passes {1e3 * floor:.2f} ms")
-        print(f"  fixed scales: {1e3 * fixed:.3f} ms, and {best['wide'] / fixed:.2f} times that at 10 n")
+        print(
+            f"K={K}: dense {dense:.2f} s, NumPyro {1e3 * other:.1f} ms, passes {1e3 * floor:.2f} ms"
+        )
+        print(
+            f"  fixed scales: {1e3 * fixed:.3f} ms, and {best['wide'] / fixed:.2f} times that at 10 n"
+        )
         for form in forms:
             own = best[form]
             rows.append((K, form, 1e3 * own, dense / own, other / own, own / floor))

@@ -1,7 +1,10 @@
+import matplotlib
 import numpy as np
+import pytensor
 import pytest
 from hypothesis import settings
 
+matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -9,3 +12,10 @@ settings.load_profile("quick")
 @pytest.fixture
 def rng():
     return np.random.default_rng(20240607)
+
+
+@pytest.fixture(scope="module")
+def uncompiled():
+    """Run graphs in NumPy. Compiling each would take minutes, and test_backends.py covers that."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield

@@ -2,6 +2,7 @@
 
 import numpy as np
 from hypothesis import strategies as st
+from scipy import stats
 
 seeds = st.integers(0, 2**32 - 1)
 block_sizes = st.lists(st.integers(1, 5), min_size=1, max_size=5)
@@ -47,3 +48,26 @@ def random_rho(codes, rng):
 def simulate(rho, codes, T, rng):
     """Rows with unit variances and the given block correlations."""
     return rng.normal(size=(T, len(codes))) @ np.linalg.cholesky(dense_correlation(rho, codes)).T
+
+
+def dense_logpdf(x, mean, cov, nu=None):
+    """SciPy's density of the observed part of each row."""
+    result = np.zeros(len(x))
+    for t, (row, center) in enumerate(zip(x, np.broadcast_to(mean, x.shape), strict=True)):
+        if (seen := ~np.isnan(row)).any():
+            sd = np.sqrt(np.diag(cov)[seen])
+            shape = cov[np.ix_(seen, seen)] / np.outer(sd, sd)
+            law = (
+                stats.multivariate_t(None, shape, nu)
+                if nu
+                else stats.multivariate_normal(None, shape)
+            )
+            result[t] = law.logpdf((row - center)[seen] / sd) - np.log(sd).sum()
+    return result
+
+
+def with_gaps(x, codes, rng):
+    """Scattered gaps, a row without its first block, and an empty row."""
+    x = np.where(rng.random(x.shape) < 0.15, np.nan, x)
+    x[1, codes == 0] = x[2] = np.nan
+    return x

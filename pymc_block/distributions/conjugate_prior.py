@@ -30,7 +30,7 @@ class PackedConjugateRV(GraphRV):
     """Parameters are the root of A's scale and the average's direction; the χ² degrees of
     freedom and scales of Bartlett's terms, the average and λ; the normaliser; and a start."""
 
-    name = "block_conjugate"
+    name = "BlockCovariancePrior"
     extended_signature = "[rng],[size],(k,k),(k),(m),(m),(),(p)->[rng],(p)"
     _print_name = ("BlockCovariancePrior", "\\operatorname{BlockCovariancePrior}")
 

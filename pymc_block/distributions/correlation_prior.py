@@ -42,7 +42,7 @@ class BlockCorrelationRV(GraphRV):
     """Parameters are the LKJ shape, the centre of the partial correlations, the two beta shapes
     of u, the sizes, and the origin of the coordinates."""
 
-    name = "block_correlation"
+    name = "BlockCorrelationPrior"
     extended_signature = "[rng],[size],(),(k,k),(k),(k),(k),(k,k),()->[rng],(k,k)"
     _print_name = ("BlockCorrelationPrior", "\\operatorname{BlockCorrelationPrior}")
 

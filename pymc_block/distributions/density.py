@@ -120,10 +120,25 @@ def _between(y0: TensorVariable, chol: TensorVariable) -> tuple[TensorVariable, 
     if (W := whitener(chol)) is not None:
         return (product(W, y0.T, LOWER) ** 2).sum(axis=0), -2 * log_diagonal(W)
     A = factored_matrix(chol)
-    given = [y0.T, chol if A is None else A]
-    inputs = [x.type() for x in given]
     forward, pullback = (partial(f, factored=A is None) for f in (_forward, _pullback))
-    return inlined_op(inputs, forward(*inputs), pullback)(*given)
+    distance, logdet = _with_gradient(forward, pullback, 1, y0.T, chol if A is None else A)
+    return distance, logdet[0]
+
+
+def _with_gradient(forward: Any, pullback: Any, count: int, *given: Any) -> tuple[Any, Any]:
+    """The distances and ``count`` log-determinants of ``forward``, differentiated by ``pullback``.
+
+    They travel as one vector, because PyTensor drops the cotangent of an output that a gradient
+    does not reach.
+    """
+    inputs = [x.type() for x in given]
+    op = inlined_op(
+        inputs,
+        [pt.concatenate(forward(*inputs))],
+        lambda inputs, outputs, slopes: pullback(*inputs, slopes[0][:-count], slopes[0][-count:]),
+    )
+    joined = op(*given)
+    return joined[:-count], joined[-count:]
 
 
 # Automatic differentiation would spend three triangular solves here, and three more on the
@@ -136,18 +151,17 @@ def _whiten(y0: Any, given: Any, factored: bool) -> tuple[Any, Any, Any]:
 
 def _forward(y0: Any, given: Any, *, factored: bool) -> list[Any]:
     chol, _, white = _whiten(y0, given, factored)
-    return [(white**2).sum(axis=0), 2 * log_diagonal(chol)]
+    return [(white**2).sum(axis=0), 2 * log_diagonal(chol)[None]]
 
 
-def _pullback(inputs: Any, outputs: Any, cotangents: Any, *, factored: bool) -> list[Any]:
-    (y0, given), (for_distance, for_logdet) = inputs, cotangents
+def _pullback(y0: Any, given: Any, for_distance: Any, for_logdet: Any, *, factored: bool) -> Any:
     chol, W, white = _whiten(y0, given, factored)
     solved, K = product(W.T, white, UPPER), chol.type.shape[0]
     for_y0 = 2 * for_distance * solved
     if factored:
-        for_diagonal = pt.where(np.eye(K, dtype=bool), 2 * for_logdet / diagonal(chol), 0)
+        for_diagonal = pt.where(np.eye(K, dtype=bool), 2 * for_logdet[0] / diagonal(chol), 0)
         return [for_y0, for_diagonal - product(for_y0, white.T, out=LOWER)]
-    lower = for_logdet * product(W.T, W, UPPER, LOWER, LOWER)
+    lower = for_logdet[0] * product(W.T, W, UPPER, LOWER, LOWER)
     lower -= product(for_y0, solved.T, out=LOWER) / 2
     return [for_y0, pt.where(np.tri(K, dtype=bool), lower, lower.T)]
 
@@ -168,9 +182,8 @@ def _between_with_gaps(
     A += noise[..., None] * np.eye(K, dtype=chol.dtype)
     if not shared or y0.ndim != 2:
         return _between(y0, pt.linalg.cholesky(A[pattern] if shared else A))
-    inputs = [y0.type(), A.type()]
     forward, pullback = (partial(f, pattern=pattern) for f in (_forward_gaps, _pullback_gaps))
-    distance, logdet = inlined_op(inputs, forward(*inputs), pullback)(y0, A)
+    distance, logdet = _with_gradient(forward, pullback, len(fraction), y0, A)
     return distance, logdet[pattern]
 
 
@@ -186,9 +199,8 @@ def _forward_gaps(y0: Any, A: Any, *, pattern: np.ndarray) -> list[Any]:
     return [(solved * y0).sum(axis=-1), 2 * log_diagonal(chol)]
 
 
-def _pullback_gaps(inputs: Any, outputs: Any, cotangents: Any, *, pattern: np.ndarray) -> list[Any]:
-    for_distance, for_logdet = cotangents
-    _, precision, solved = _solve_patterns(inputs[0], inputs[1], pattern)
+def _pullback_gaps(y0: Any, A: Any, for_distance: Any, for_logdet: Any, *, pattern: Any) -> Any:
+    _, precision, solved = _solve_patterns(y0, A, pattern)
     for_A = for_logdet[:, None, None] * precision
     for_A = pt.inc_subtensor(for_A[pattern], -for_distance[:, None, None] * outer(solved))
     return [2 * for_distance[:, None] * solved, for_A]

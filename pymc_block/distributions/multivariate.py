@@ -41,13 +41,13 @@ class _BlockRV(GraphRV):
 
 
 class BlockMvNormalRV(_BlockRV):
-    name = "block_multivariate_normal"
+    name = "BlockMvNormal"
     extended_signature = "[rng],[size],(n),(n),(k,k),(k),(n)->[rng],(n)"
     _print_name = ("BlockMvNormal", "\\operatorname{BlockMvNormal}")
 
 
 class BlockMvStudentTRV(_BlockRV):
-    name = "block_multivariate_studentt"
+    name = "BlockMvStudentT"
     extended_signature = "[rng],[size],(n),(n),(k,k),(k),(n),()->[rng],(n)"
     _print_name = ("BlockMvStudentT", "\\operatorname{BlockMvStudentT}")
 

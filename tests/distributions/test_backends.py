@@ -1,0 +1,80 @@
+"""Compiled graphs. A fall-back to Numba's object mode warns, and so fails these tests."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+import pymc_block as pb
+from tests.oracles import dense_correlation, random_rho, simulate, with_gaps
+
+CODES = np.array([1, 0, 2, 0, 2])
+RHO = np.array([[0.5, 0.2, 0.1], [0.2, 1, 0.1], [0.1, 0.1, -0.3]])
+MODES = {"C": pytensor.compile.mode.Mode("cvm", "fast_run"), "Numba": "NUMBA", "JAX": "JAX"}
+backends = pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
+
+
+@backends
+def test_logp_and_gradient_agree(mode, rng):
+    large = np.repeat(np.arange(48), 2)
+    chol, sigma = pt.tensor(shape=(48, 48)), pt.tensor(shape=(96,))
+    normal = pb.BlockMvNormal.dist(chol=chol, lam=0.5, sigma=sigma, partition=large)
+    rho = pt.tensor(shape=(3, 3))
+    student = pb.BlockMvStudentT.dist(4.0, sigma[:5], rho=rho, partition=CODES)
+    logp = pm.logp(normal, rng.normal(size=(50, 96))).sum()
+    logp += pm.logp(student, with_gaps(rng.normal(size=(9, 5)), CODES, rng)).sum()
+    inputs = [chol, sigma, rho]
+    outputs = [logp, *pytensor.grad(logp, inputs)]
+    point = np.linalg.cholesky(random_rho(np.arange(48), rng)), rng.uniform(1, 2, 96), RHO
+    expected = pytensor.function(inputs, outputs, mode="FAST_COMPILE")(*point)
+    for a, b in zip(pm.compile(inputs, outputs, mode=mode)(*point), expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-9)
+
+
+@backends
+@pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
+def test_draws_agree(mode):
+    shared = {"rho": RHO, "partition": CODES, "size": 50_000}
+    variables = [pb.BlockMvNormal.dist(**shared), pb.BlockMvStudentT.dist(12.0, **shared)]
+    normal, student = pm.draw(variables, random_seed=1, mode=mode)
+    np.testing.assert_allclose(np.cov(normal.T), dense_correlation(RHO, CODES), atol=0.03)
+    np.testing.assert_allclose(np.cov(student.T), 1.2 * dense_correlation(RHO, CODES), atol=0.04)
+
+
+@pytest.fixture(scope="module")
+def problem():
+    rows = simulate(RHO, CODES, 300, np.random.default_rng(1))
+    with pm.Model() as model:
+        rho = pb.BlockCorrelationPrior("rho", CODES)
+        pb.BlockMvNormal("x", rho=rho, partition=CODES, observed=rows)
+    return model, pb.mle(rows, CODES, center=False).rho
+
+
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+def test_samplers(problem, sampler):
+    model, expected = problem
+    options = {"nuts_sampler": sampler, "chains": 2, "random_seed": 1, "progressbar": False}
+    if sampler == "pymc":
+        options |= {"cores": 2, "mp_ctx": "spawn", "compile_kwargs": {"mode": "NUMBA"}}
+    idata = pm.sample(400, tune=300, model=model, **options)
+    np.testing.assert_allclose(idata.posterior["rho"].mean(["chain", "draw"]), expected, atol=0.04)
+    assert np.isfinite(az.summary(idata, round_to="none").to_numpy(dtype=float)).all()
+    pm.compute_log_likelihood(
+        idata, model=model, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    assert np.max(az.loo(idata, pointwise=True).pareto_k.values) < 0.7
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_find_map_and_advi(problem):
+    model, expected = problem
+    found = pm.find_MAP(model=model, progressbar=False)
+    np.testing.assert_allclose(found["rho"], expected, atol=0.04)
+    optimizer = pm.adam(learning_rate=0.03)
+    approximation = pm.fit(
+        600, model=model, obj_optimizer=optimizer, progressbar=False, random_seed=1
+    )
+    draws = approximation.sample(100, random_seed=1).posterior["rho"]
+    np.testing.assert_allclose(draws.mean(["chain", "draw"]), expected, atol=0.08)

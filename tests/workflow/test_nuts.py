@@ -1,0 +1,95 @@
+"""Everything that runs nutpie through `fit`. The tests share a few model structures, since each
+new one takes Numba half a minute."""
+
+import arviz as az
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import pymc_block as pb
+from tests.oracles import dense_logpdf, simulate
+from tests.workflow.helpers import CODES, QUIET, RHO, SAMPLE, dense_draws, load
+
+NUTS = {"method": "nuts", "chains": 2, "tune": 300, **QUIET}
+
+
+@pytest.mark.parametrize("options", [{"kind": "covariance"}, {"scales": "fixed"}])
+def test_nuts_agrees_with_the_exact_posterior(options, data, labels):
+    options |= {"prior_strength": 20}
+    sampled = pb.fit(data[:60], labels, draws=2000, **NUTS, **options)
+    exact = pb.fit(data[:60], labels, draws=5000, **QUIET, **options)
+    for group in ("posterior", "log_likelihood"):
+        for name, expected in getattr(exact, group).items():
+            actual, sd = getattr(sampled, group)[name], expected.std(SAMPLE)
+            assert actual.dims == expected.dims
+            assert (abs(actual.mean(SAMPLE) - expected.mean(SAMPLE)) < 0.08 * sd).all(), name
+            assert group != "posterior" or (abs(actual.std(SAMPLE) / sd - 1) < 0.08).all(), name
+    assert set(sampled.posterior) == set(exact.posterior)
+
+
+def test_sampled_scales_repeat_under_a_seed_and_cover(rng):
+    hits = []
+    for seed in (0, 0, 1, 2, 3):
+        codes = np.repeat(np.arange(4), [150, 1, 60, 2])
+        sigma, mu = np.random.default_rng(seed).uniform(1, 100, (2, len(codes)))
+        x = mu + sigma * simulate(RHO, codes, 60, np.random.default_rng(seed))
+        idata = pb.fit(x, codes, draws=400, **NUTS | {"random_seed": seed})
+        assert idata.posterior.attrs["scales"] == "sampled"
+        assert float(idata.sample_stats["n_steps"].mean()) <= 31
+        bounds = np.quantile(idata.posterior["sigma"], [0.05, 0.95], axis=(0, 1))
+        hits.append((bounds[0] < sigma) & (sigma < bounds[1]))
+        # Independent priors on the scales would drag a large block's correlation along the ridge.
+        within = idata.posterior["rho"].values[..., 0, 0]
+        assert abs(within.mean() - pb.mle(x, codes).rho[0, 0]) < 0.5 * within.std()
+        if len(hits) == 1:
+            first = within
+        assert np.array_equal(first, within) == (seed == 0)
+    assert 0.82 < np.mean(hits[1:]) < 0.96
+
+
+def test_student_t_with_gaps(rng, tmp_path):
+    x = simulate(RHO, CODES, 600, rng) / np.sqrt(rng.chisquare(4, (600, 1)) / 4)
+    # Missing at random: given what is observed, but not completely. Dropping rows would be biased.
+    x[x[:, 1] > 0.3, 3] = x[:100, CODES == 2] = x[7] = np.nan
+    idata = pb.fit(x, CODES, likelihood="studentt", draws=400, chains=2, **QUIET)
+    posterior = idata.posterior
+    assert posterior.attrs["method"] == "nuts"
+    for name, truth in {"rho": RHO, "nu": 4, "mu": 0, "sigma": 1}.items():
+        error = abs(posterior[name].mean(SAMPLE) - truth)
+        assert (error < 3.5 * posterior[name].std(SAMPLE) + 1e-9).all(), name
+    assert np.isfinite(az.summary(idata, round_to="none").to_numpy(dtype=float)).all()
+    assert np.max(az.loo(idata, pointwise=True).pareto_k.values) < 0.7
+
+    idata.isel(draw=slice(30)).to_netcdf(str(tmp_path / "fit.nc"))
+    loaded = load(tmp_path / "fit.nc")
+    each = [dense_logpdf(x[5:9], *draw) for draw in dense_draws(loaded, CODES)]
+    np.testing.assert_allclose(loaded.log_likelihood["x"][0, :, 5:9], each[:30], atol=1e-8)
+    expected = logsumexp(each, axis=0) - np.log(60)
+    np.testing.assert_allclose(pb.log_predictive(loaded, x[5:9]), expected, atol=1e-9)
+    assert np.isfinite(pb.predict(loaded, x[5:9], random_seed=1)).all()
+
+
+def test_bad_chains_say_so(data, labels):
+    with pytest.warns(UserWarning, match="unreliable: NUTS ended with .*effective sample size"):
+        idata = pb.fit(data, labels, **NUTS | {"draws": 10, "kind": "covariance"})
+    assert idata.posterior.attrs["doubts"]
+
+
+def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng):
+    x, center = simulate(RHO, CODES, 150, rng), pb.BlockMatrix(1.0, 1.0, [0] * 10)
+    options = {"kind": "covariance", "prior_center": center, "prior_strength": 2}
+    sampled = pb.compare_partitions(x, {"true": CODES}, draws=2000, **NUTS, **options)
+    exact = pb.compare_partitions(x, {"true": CODES}, **QUIET, **options)
+    assert [sampled.table["cv"].item(), exact.table["cv"].item()] == ["psis", "loo"]
+    assert sampled.table["reliable"].item() and "true" in sampled.fits
+    for column in ("elpd", "se", "p"):
+        assert sampled.table[column].item() == pytest.approx(exact.table[column].item(), abs=0.5)
+
+
+def test_a_bad_pareto_k_leads_to_refits(rng):
+    codes = np.repeat(np.arange(4), [150, 1, 60, 2])
+    x = simulate(RHO, codes, 20, rng)
+    result = pb.compare_partitions(x, {"true": codes}, draws=400, **NUTS)
+    assert result.table["cv"].item() == "kfold" and result.table["reliable"].item()
+    exact = pb.compare_partitions(x, {"true": codes}, folds=5, **QUIET)
+    assert result.table["elpd"].item() == pytest.approx(exact.table["elpd"].item(), rel=0.03)
