@@ -76,9 +76,7 @@ def main():
         print(
             f"K={K}: dense {dense:.2f} s, NumPyro {1e3 * other:.1f} ms, passes {1e3 * floor:.2f} ms"
         )
-        print(
-            f"  fixed scales: {1e3 * fixed:.3f} ms, and {best['wide'] / fixed:.2f} times that at 10 n"
-        )
+        print(f"  fixed scales: {1e3 * fixed:.3f} ms, × {best['wide'] / fixed:.2f} at 10 n")
         for form in forms:
             own = best[form]
             rows.append((K, form, 1e3 * own, dense / own, other / own, own / floor))

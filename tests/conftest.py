@@ -1,3 +1,4 @@
+import arviz  # noqa: F401  Its first import writes a file, which parallel workers would race for.
 import matplotlib
 import numpy as np
 import pytensor

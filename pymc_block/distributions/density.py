@@ -66,9 +66,10 @@ def row_terms(
         sums, squares = BlockSums(int(gaps))(x, *vectors, np.cumsum(sizes))
         y0, within = (v.T for v in _rotate(sums, squares, np.atleast_2d(counts).T))
     else:
-        z = ((np.nan_to_num(known) if gaps else value) - mu) / sigma
+        z = ((value if known is None else np.nan_to_num(known)) - mu) / sigma
         z = z * observed if gaps else z
-        y0, within = _rotate(*(block_sums(x, codes, len(sizes)) for x in (z, z**2)), counts)
+        sums, squares = (block_sums(x, codes, len(sizes)) for x in (z, z**2))
+        y0, within = _rotate(sums, squares, counts)
 
     within = _row_dot(within, 1 / lam)
     logdet = _row_dot((counts - 1).astype(dtype), pt.log(lam))

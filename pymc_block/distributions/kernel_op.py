@@ -5,6 +5,7 @@ the plain graph in its place.
 """
 
 import inspect
+import sys
 from functools import cache
 from hashlib import sha256
 from typing import Any
@@ -65,16 +66,16 @@ def _register_with_numba() -> None:
         def run_kernel(*inputs: Any) -> Any:
             return kernel(*(inputs + options))
 
-        return run_kernel, _cache_key(type(op), options)
+        return run_kernel, _cache_key(op.__module__, type(op).__name__, options)
 
 
 @cache
-def _cache_key(op: type, options: tuple[int, ...]) -> str | None:
+def _cache_key(module: str, name: str, options: tuple[int, ...]) -> str | None:
     try:
-        source = inspect.getsource(inspect.getmodule(op))  # type: ignore[arg-type]
+        source = inspect.getsource(sys.modules[module])
     except OSError:
         return None
-    return sha256(f"{op.__name__}{options}{source}".encode()).hexdigest()
+    return sha256(f"{name}{options}{source}".encode()).hexdigest()
 
 
 @_vectorize_node.register(KernelOp)

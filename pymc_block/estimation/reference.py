@@ -87,8 +87,8 @@ def find_reference(
         A, lam = choose_shrinkage(moments, None, None).prior.update(moments).typical()
         change = np.abs((A - before) / canonical.outer(np.sqrt(np.diag(A)))).max()
         if heavy_tails:
-            before, weights = weights, _row_weights(y0, within, counts, A, lam, sizes)
-            change = max(change, np.abs(np.log(weights / before)).max() / 10)
+            earlier, weights = weights, _row_weights(y0, within, counts, A, lam, sizes)
+            change = max(change, np.abs(np.log(weights / earlier)).max() / 10)
         if change < 1e-3:
             break
     return Reference(mean, scale, moments)

@@ -63,12 +63,12 @@ def compile_logp(
 
 
 def _lift(graph: FunctionGraph, kinds: str) -> list[np.ndarray]:
-    """Turn each use of a constant of these dtype kinds into a further input, and return their values."""
+    """Turn each use of a constant of these dtype kinds into an input, and return their values."""
     values = []
     for node in graph.toposort():
         for position, x in enumerate(node.inputs):
             if isinstance(x, TensorConstant) and x.data.dtype.kind in kinds:
                 graph.add_input(fresh := x.type())
                 graph.change_node_input(node, position, fresh)
-                values.append(np.require(x.data, requirements="CW"))
+                values.append(np.require(x.data, requirements=["C", "W"]))
     return values

@@ -45,7 +45,8 @@ def partial_correlation(source: Any, given: str = "other_blocks") -> pd.DataFram
     """
     check_choice("given", given, partial.CONDITIONS)
     if isinstance(source, Estimate | BlockMatrix):
-        return getattr(source, "matrix", source).partial_correlation(given)
+        matrix = source.matrix if isinstance(source, Estimate) else source
+        return matrix.partial_correlation(given)
     fit = Fit.read(source)
     sizes = fit.partition.sizes
     single = np.flatnonzero(sizes == 1)

@@ -106,12 +106,9 @@ def fit(
 
 def check_size(problem: Problem, method: str, sampling: Sampling, log_likelihood: bool) -> None:
     """Refuse a fit whose draws would not fit in memory."""
-    (T, n), K, count = (
-        problem.table.values.shape,
-        problem.partition.K,
-        sampling.draws * sampling.chains,
-    )
-    each = 2 * K * K + K + n * (1 + problem.options.center)
+    (T, n), K = problem.table.values.shape, problem.partition.K
+    count = sampling.draws * sampling.chains
+    each: float = 2 * K * K + K + n * (1 + problem.options.center)
     if method == "nuts":  # nutpie keeps its warm-up, and the result is a copy of its buffers
         each *= 3 + 1.5 * sampling.tune / sampling.draws
     check_memory(
@@ -133,11 +130,9 @@ def run(
     """`fit` for checked arguments, without its warning."""
     check_size(problem, method, sampling, log_likelihood)
     coordinates(problem.table, problem.partition)  # refuses clashing names before the work
-    values, blocks, shape = (
-        problem.table.values,
-        problem.partition,
-        (sampling.chains, sampling.draws),
-    )
+    values, blocks = problem.table.values, problem.partition
+    shape = sampling.chains, sampling.draws
+    facts: dict[str, Any]
     with one_blas_thread():
         if method == "nuts":
             draws, stats, strength = nuts.sample(problem, sampling, rng, progressbar)

@@ -14,6 +14,7 @@ from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.distributions import linalg
 from pymc_block.distributions.conjugate_prior import conjugate_variable
 from pymc_block.distributions.linalg import floats
+from pymc_block.distributions.markers import FromWhitener
 from pymc_block.distributions.multivariate import BlockMvNormal, BlockMvStudentT
 from pymc_block.distributions.priors import log_normal, relative_scales
 from pymc_block.distributions.whitening import BlockAffine
@@ -163,9 +164,9 @@ def _level(A: Any, lam: Any, start: Canonical, blocks: Partition, rows: int) -> 
     they are. The conjugate prior, centred on the data, would say more than they do.
     """
     extra = blocks.sizes - 1
-    logdet = pt.log(lam) @ floats(extra) - 2 * linalg.log_diagonal(
-        A.owner.inputs[0]
-    )  # A⁻¹'s factor
+    whitener = FromWhitener.inputs_of(A)
+    assert whitener is not None
+    logdet = pt.log(lam) @ floats(extra) - 2 * linalg.log_diagonal(whitener[0])
     logdet -= floats(np.linalg.slogdet(start[0])[1] + extra @ np.log(start[1]))
     return log_normal("level", 1.0, 1.0, 1.0, rows**-0.5) * pt.exp(-logdet / floats(2 * blocks.n))
 

@@ -38,7 +38,7 @@ class Options:
             )
 
     def method(self, requested: str, table: Table) -> str:
-        """ "exact" or "nuts"."""
+        """The method that will run, "exact" or "nuts", given the one that was asked for."""
         check_choice("method", requested, ("auto", "exact", "nuts"))
         obstacles = {
             "the data have missing values": table.has_gaps,

@@ -1,0 +1,38 @@
+"""Imports point one way."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pymc_block as pb
+
+ROOT = Path(pb.__file__).parent
+LAYERS = ["algebra", "estimation", "distributions", "workflow", "plots"]
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+IMPORTS = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): set(imported_by(path))
+    for path in ROOT.rglob("*.py")
+}
+
+
+def test_no_layer_imports_a_higher_one():
+    for level, layer in enumerate(LAYERS):
+        banned = [f"pymc_block.{higher}" for higher in LAYERS[level + 1 :]]
+        if level < LAYERS.index("distributions"):
+            banned += ["pymc.", "pytensor.", "arviz.", "pymc_block._compat"]
+        used = [x for m in IMPORTS if m.startswith(f"pymc_block.{layer}.") for x in IMPORTS[m]]
+        assert used and not [name for name in used if f"{name}.".startswith(tuple(banned))]
+
+
+def test_there_is_no_cycle():
+    assert set(TopologicalSorter(IMPORTS).static_order()) >= set(IMPORTS)
