@@ -30,7 +30,8 @@ class _BlockRV(GraphRV):
         rng, z = pm.Normal.dist(size=(*batch, n), rng=rng).owner.outputs
         # The block sums of white noise are independent of the deviations from them, so they
         # can serve as the noise for y₀.
-        root_sizes = pt.sqrt(block_sums(pt.ones(n, dtype=z.dtype), codes, K))
+        ones = (codes >= 0).astype(z.dtype)  # PyTensor 2's JAX backend fails on pt.ones here
+        root_sizes = pt.sqrt(block_sums(ones, codes, K))
         white = block_sums(z, codes, K) / root_sizes
         y0 = matvec(chol, white)
         x = pt.sqrt(lam)[..., codes] * z + ((y0 - pt.sqrt(lam) * white) / root_sizes)[..., codes]

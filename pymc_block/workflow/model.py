@@ -117,7 +117,7 @@ def build_model(problem: Problem) -> tuple[pm.Model, float]:
         shared = {"mu": mu, "A": A, "lam": lam, "sigma": scale, "partition": blocks.codes}
         shared |= {"observed": table.values, "dims": (OBS, FEATURE)}
         if heavy_tails:
-            BlockMvStudentT("x", nu=pm.Gamma("nu", 2, 0.1), **shared)
+            BlockMvStudentT("x", nu=pm.Gamma("nu", floats(2), floats(0.1)), **shared)
         else:
             BlockMvNormal("x", **shared)
     return model, shrinkage.strength

@@ -112,21 +112,20 @@ class Fit:
             )
         posterior = posterior.expand_dims([dim for dim in SAMPLE if dim not in posterior.dims])
         labels, codes = constants.indexes[BLOCK], constants["block_index"].values
-        for dim, whole in {
-            BLOCK: labels,
-            OTHER: labels,
-            FEATURE: constants.indexes[FEATURE],
-        }.items():
+        features = constants.indexes[FEATURE]
+        for dim, whole in {BLOCK: labels, OTHER: labels, FEATURE: features}.items():
             if dim not in posterior.indexes or not posterior.indexes[dim].equals(whole):
                 raise ValueError(
                     f"the fit was cut or reordered along {dim!r}; select only chains and draws"
                 )
-        if len(codes) and not np.array_equal(np.unique(codes), np.arange(len(labels))):
-            raise ValueError("the fit was cut to some of its blocks; select only chains and draws")
+        if not np.array_equal(np.bincount(codes), constants["block_size"]):
+            raise ValueError(
+                "the fit was cut to some of its blocks or variables; select only chains and draws"
+            )
         partition = Partition(codes)
         partition.labels = labels.rename(None)
         if posterior.attrs["named_columns"]:
-            partition.variables = constants.indexes[FEATURE].rename(None)
+            partition.variables = features.rename(None)
         return cls(posterior, constants, get_group(idata, "observed_data"), partition)
 
     def values(self, name: str) -> np.ndarray:

@@ -103,12 +103,10 @@ def test_intervals_cover(sizes, T, rng):
     codes, K = np.repeat(np.arange(len(sizes)), sizes), len(sizes)
     loading = rng.uniform(0.2, 0.6, K) * rng.choice([-1, 1], K, p=[0.2, 0.8])
     rho, hits = np.outer(loading, loading) + 0.1 * np.eye(K), []
-    for seed in range(150 if K < 10 else 30):
+    for seed in range(500 if K < 10 else 30):
         x = simulate(rho, codes, T, rng) * rng.uniform(1, 9, len(codes))
-        draws = quick_fit(x, codes, draws=200, random_seed=seed, log_likelihood=False).posterior[
-            "rho"
-        ]
-        low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+        idata = quick_fit(x, codes, draws=200, random_seed=seed, log_likelihood=False)
+        low, high = np.quantile(idata.posterior["rho"], [0.05, 0.95], axis=(0, 1))
         hits.append((low < rho) & (rho < high))
     coverage = np.mean(hits, axis=0)
     assert 0.85 <= np.diag(coverage)[np.array(sizes) > 1].mean() <= 0.95

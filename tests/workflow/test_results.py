@@ -26,7 +26,7 @@ def idata(data, labels):
         int,
         lambda i: ("x", i),
         lambda i: i if i % 2 else f"${i}",
-        lambda i: pd.Period(2000 + i),
+        lambda i: pd.Period(str(2000 + i)),
     ],
 )
 def test_a_saved_fit_predicts_as_before_whatever_its_names(name, data, tmp_path):
