@@ -40,7 +40,8 @@ def compile_logp(
     logp = rewrite_graph(model.logp(), include=simplify)
     gradient = pt.concatenate([pt.atleast_1d(g) for g in pytensor.grad(logp, model.value_vars)])
     outputs = clone_replace([logp, gradient.astype("float64")], split_point(model, sizes, joined))
-    mode = get_mode("NUMBA")
+    # That sparse rewrite makes PyTensor 2 look for the C backend's BLAS, and warn that it has none.
+    mode = get_mode("NUMBA").excluding("local_usmm")
     graph = FunctionGraph([joined], outputs)
     mode.excluding("fusion", "inplace", "numba").optimizer.rewrite(graph)
 
