@@ -31,7 +31,7 @@ def describe(title, idata, seconds):
     ess = float(az.ess(idata, var_names=["rho"])["rho"].min())
     print(
         f"{title}: {seconds:.0f} s, {int(stats['diverging'].sum())} divergences, "
-        f"{float(stats['n_steps'].mean()):.1f} steps a draw, least bulk ESS {ess:.0f} of "
+        f"{float(stats['n_steps'].mean()):.2f} steps a draw, least bulk ESS {ess:.0f} of "
         f"{rho[..., 0, 0].size}, doubts: {idata.posterior.attrs['doubts'] or None}"
     )
 

@@ -8,6 +8,7 @@ from scipy import linalg
 from scipy.special import gammaln
 
 from pymc_block.algebra.canonical import PLACEHOLDER
+from pymc_block.estimation.draws import invert_lower
 from pymc_block.estimation.moments import Moments
 
 
@@ -124,9 +125,7 @@ class Conjugate:
         U = np.zeros((count, K, K))
         U[:, *np.tril_indices(K, -1)] = rng.standard_normal((count, K * (K - 1) // 2))
         U[:, *np.diag_indices(K)] = np.sqrt(rng.chisquare(self.bartlett_dof, (count, K)))
-        for i in range(count):
-            U[i] = linalg.lapack.dtrtri(U[i].T)[0].T
-        F = self.root @ U
+        F = self.root @ invert_lower(U)
         # Rescale along the overall average, so that its variance has its own distribution.
         loading = v @ F
         drawn = (loading**2).sum(axis=-1, keepdims=True)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pymc_block.algebra import canonical, rotation
 from pymc_block.algebra.partition import Partition
@@ -17,6 +18,15 @@ def batches(count: int, floats_each: int) -> Iterator[slice]:
     """Slices of ``range(count)`` that fit in the workspace."""
     step = max(1, WORKSPACE // floats_each)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def invert_lower(L: np.ndarray) -> np.ndarray:
+    """The inverses of lower triangular matrices (D, K, K), which it may overwrite."""
+    if L.shape[-1] < 16:  # the loop below would cost more than the zeros
+        return np.linalg.inv(L)
+    for matrix in L:
+        matrix[:] = lapack.dtrtri(matrix.T, overwrite_c=True)[0].T
+    return L
 
 
 def noise(F: np.ndarray, lam: np.ndarray, blocks: Partition, white: np.ndarray) -> np.ndarray:
@@ -60,7 +70,7 @@ class Draws:
             for i in blocks.members
         ]
         result = np.empty((len(self), len(values)))
-        for batch in batches(len(self), (blocks.K * (len(values) + blocks.K) + blocks.n) // 4 + 1):
+        for batch in batches(len(self), (blocks.K * (len(values) + blocks.K) + blocks.n) // 2 + 1):
             part = self[batch]
             A, lam = part.canonical()
             y0, squares = _block_sums(sides, blocks, part.mu - center, part.sigma, lam)
@@ -70,9 +80,10 @@ class Draws:
             logs = 2 * np.log(part.sigma)
             logdet += logs @ observed.T if gaps else logs.sum(axis=1, keepdims=True)
             for count, rows in groups:
-                A_seen, y = observed_A(A, lam, count / blocks.sizes), y0[..., rows]
-                distance[:, rows] += np.einsum("dkt,dkt->dt", y, np.linalg.inv(A_seen) @ y)
-                logdet[:, rows] += np.linalg.slogdet(A_seen)[1][:, None]
+                W = invert_lower(np.linalg.cholesky(observed_A(A, lam, count / blocks.sizes)))
+                white = W @ (y0[..., rows] if gaps else y0)
+                distance[:, rows] += np.einsum("dkt,dkt->dt", white, white)
+                logdet[:, rows] -= 2 * np.log(canonical.diagonal(W)).sum(axis=1, keepdims=True)
             nu = None if part.nu is None else part.nu[:, None]
             result[batch] = standard_log_density(distance, counts.sum(axis=1), nu) - logdet / 2
         result[:, ~observed.any(axis=1)] = 0.0
