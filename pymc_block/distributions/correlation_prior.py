@@ -63,12 +63,8 @@ class BlockCorrelationRV(GraphRV):
 class BlockCorrelationPrior(Continuous):
     """A prior for ``rho``, the K × K matrix of within- and between-block correlations.
 
-    ========  ===================================================
-    Support   all ``rho`` whose n × n matrix is positive definite
-    ========  ===================================================
-
-    Give ``eta``, or else ``center`` and ``strength``. The default transform is
-    `BlockCorrelation`.
+    Its support is every ``rho`` whose n × n matrix is positive definite, and its default transform
+    is `BlockCorrelation`. Give ``eta``, or else ``center`` and ``strength``.
 
     Parameters
     ----------

@@ -73,20 +73,13 @@ class _BlockDistribution(Continuous):
 
 
 class BlockMvNormal(_BlockDistribution):
-    r"""Multivariate normal distribution with a block covariance or correlation matrix.
+    """Multivariate normal distribution with a block covariance or correlation matrix.
 
-    .. math::
+    A row is a vector of n real numbers, with mean μ and covariance
 
-        \Sigma = \operatorname{diag}(\sigma)\, Q \operatorname{diag}(A, \lambda_1 I, \dots,
-        \lambda_K I)\, Q' \operatorname{diag}(\sigma)
+        Σ = diag(σ) Q diag(A, λ_1 I, …, λ_K I) Q′ diag(σ)
 
     The log density of T rows costs O(nT + K²T + K³), and so do T draws.
-
-    ========  ==========================
-    Support   :math:`x \in \mathbb{R}^n`
-    Mean      :math:`\mu`
-    Variance  :math:`\Sigma`
-    ========  ==========================
 
     Give ``A`` and ``lam``, or ``chol`` and ``lam``, or ``rho``. Each parameter may have leading
     batch axes. NaN in ``observed`` is a missing value, and is marginalised exactly.
@@ -148,16 +141,10 @@ class BlockMvNormal(_BlockDistribution):
 
 
 class BlockMvStudentT(_BlockDistribution):
-    r"""Multivariate Student-t distribution with a block scale matrix.
+    """Multivariate Student-t distribution with a block scale matrix.
 
-    A row is :math:`\mu + z / \sqrt{g}`, with z from `BlockMvNormal` and
-    :math:`g \sim \chi^2_\nu / \nu`.
-
-    ========  =====================================================
-    Support   :math:`x \in \mathbb{R}^n`
-    Mean      :math:`\mu`, if :math:`\nu > 1`
-    Variance  :math:`\Sigma \nu / (\nu - 2)`, if :math:`\nu > 2`
-    ========  =====================================================
+    A row is μ + z / √g, with z from `BlockMvNormal` and g from χ²_ν / ν. Its mean is μ if ν > 1,
+    and its covariance is Σ ν / (ν − 2) if ν > 2.
 
     Parameters
     ----------
