@@ -10,6 +10,11 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the two files that compile most first, so that each gets a worker of its own."""
+    items.sort(key=lambda item: item.path.name not in ("test_backends.py", "test_nuts.py"))
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(20240607)
