@@ -53,15 +53,15 @@ def problem():
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.filterwarnings("ignore:There are not enough devices")  # NumPyro's chains take turns
 def test_samplers(problem, sampler):
     model, expected = problem
     options = {"nuts_sampler": sampler, "chains": 2, "random_seed": 1, "progressbar": False}
     if sampler == "pymc":
         options |= {"cores": 2, "mp_ctx": "spawn", "compile_kwargs": {"mode": "NUMBA"}}
-    elif sampler == "numpyro":
-        options["chains"] = 1  # JAX has started with one device
     idata = pm.sample(400, tune=300, model=model, **options)
     np.testing.assert_allclose(idata.posterior["rho"].mean(["chain", "draw"]), expected, atol=0.04)
+    assert np.isfinite(az.summary(idata, round_to="none").to_numpy(dtype=float)).all()
     assert (az.summary(idata)["ess_bulk"].astype(float) > 100).all()
     pm.compute_log_likelihood(
         idata, model=model, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"}

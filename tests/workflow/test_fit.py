@@ -73,6 +73,17 @@ def test_more_blocks_than_rows_and_the_extreme_partitions(kind, sizes, rng):
     assert abs(idata.posterior["rho"].values[..., 0, -1].mean()) < 0.7
 
 
+def test_densities_match_a_dense_matrix_with_many_blocks(rng):
+    codes, x = np.arange(41) // 2, rng.normal(size=(30, 41)) + rng.normal(size=(30, 1))
+    idata, new = quick_fit(x, codes, draws=3), with_gaps(x[:6], codes, rng)
+    draws = list(dense_draws(idata, codes))
+    expected = [dense_logpdf(x, *draw) for draw in draws]
+    np.testing.assert_allclose(np.concatenate(idata.log_likelihood["x"].values), expected)
+    new = new[np.isnan(new).any(axis=1)]
+    expected = logsumexp([dense_logpdf(new, *draw) for draw in draws], axis=0) - np.log(6)
+    np.testing.assert_allclose(pb.log_predictive(idata, new), expected, atol=1e-9)
+
+
 def test_a_seed_repeats_the_draws(data, labels):
     first, again, other = (
         quick_fit(data, labels, random_seed=s).posterior["mu"] for s in (1, 1, 2)
