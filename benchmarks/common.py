@@ -72,6 +72,8 @@ def dense_gradient_seconds(values, codes):
     import pymc as pm
     import pytensor.tensor as pt
 
+    if pm.__version__.startswith("5."):  # its dense gradient does not fit in 24 GB
+        return np.nan
     n, K = len(codes), codes.max() + 1
     with pm.Model() as model:
         rho = pm.Normal("rho", 0.1, 1, shape=(K, K))

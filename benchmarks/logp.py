@@ -71,9 +71,7 @@ def main():
         calls["wide"] = block_call(*wide, "fixed scales")
         calls["NumPyro"] = numpyro_call(values, codes)
         calls |= {order: two_passes_call(np.array(values, order=order)) for order in "CF"}
-        best = best_seconds(calls)
-        # PyMC 5's dense gradient does not fit in 24 GB.
-        dense = np.nan if pm.__version__ < "6" else dense_gradient_seconds(values, codes)
+        best, dense = best_seconds(calls), dense_gradient_seconds(values, codes)
         other, floor, fixed = best["NumPyro"], min(best["C"], best["F"]), best["fixed scales"]
         print(
             f"K={K}: dense {dense:.2f} s, NumPyro {1e3 * other:.1f} ms, passes {1e3 * floor:.2f} ms"
