@@ -24,9 +24,9 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
 import pymc_block as pb
-from pymc_block.estimation.search.moves import sweep
-from pymc_block.estimation.search.score import evaluate, prepare
-from pymc_block.estimation.search.state import make_state
+from pymc_block.search.moves import sweep
+from pymc_block.search.score import evaluate, prepare
+from pymc_block.search.state import make_state
 
 PANELS = ("2019", "2020")
 OTHERS = ("sp500_2019_2023", "mouse_liver")

@@ -1,9 +1,13 @@
 import arviz  # noqa: F401  Its first import writes a file, which parallel workers would race for.
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytensor
 import pytest
 from hypothesis import settings
+
+from tests.oracles import simulate
+from tests.workflow.helpers import CODES, RHO
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -25,3 +29,14 @@ def uncompiled():
     """Run graphs in NumPy. Compiling each would take minutes, and test_backends.py covers that."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    rows = simulate(RHO, CODES, 150, np.random.default_rng(3)) * np.arange(1, 11) + 5
+    return pd.DataFrame(rows, pd.date_range("2020-01-01", periods=150), list("qwertyuiop"))
+
+
+@pytest.fixture(scope="session")
+def labels(data):
+    return pd.Series(np.array(["a", "b", "c", "d"])[CODES], data.columns)

@@ -1,4 +1,4 @@
-"""The conjugate family of `estimation.conjugate` as a random variable, in `pack`'s layout."""
+"""The conjugate family of `model.conjugate` as a random variable, in `pack`'s layout."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ from pymc_block.distributions.linalg import (
 from pymc_block.distributions.markers import FromWhitener
 from pymc_block.distributions.triangular import LOWER, product
 from pymc_block.distributions.whitening import Bartlett, pack, unpack
-from pymc_block.estimation.conjugate import Conjugate, average_direction
+from pymc_block.model.conjugate import Conjugate, average_direction
 
 
 class PackedConjugateRV(GraphRV):

@@ -20,7 +20,6 @@ from pytensor.tensor import TensorVariable
 from pymc_block._messages import check_positive
 from pymc_block.algebra import canonical
 from pymc_block.algebra.partition import PartitionLike, as_partition
-from pymc_block.distributions.arguments import read_center
 from pymc_block.distributions.base import GraphRV, constant
 from pymc_block.distributions.linalg import (
     diagonal,
@@ -32,6 +31,7 @@ from pymc_block.distributions.linalg import (
 )
 from pymc_block.distributions.markers import factor_rho
 from pymc_block.distributions.transform import BlockCorrelation, origin
+from pymc_block.estimation.arguments import read_center
 from pymc_block.estimation.mle import Estimate
 
 DEFAULT_ETA = 2.0

@@ -10,7 +10,6 @@ from pymc.distributions.distribution import Continuous
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_block._data import match_partition, read_table
 from pymc_block.algebra.partition import PartitionLike, as_partition
 from pymc_block.distributions.base import GraphRV, constant
 from pymc_block.distributions.density import row_terms
@@ -18,6 +17,7 @@ from pymc_block.distributions.linalg import diagonal, floats, matvec
 from pymc_block.distributions.markers import shortcut, whitener
 from pymc_block.distributions.parameters import canonical_parameters
 from pymc_block.distributions.sums import block_sums
+from pymc_block.tables import match_partition, read_table
 
 
 class _BlockRV(GraphRV):

@@ -10,7 +10,6 @@ from pytensor.tensor import TensorVariable
 from pymc_block._messages import check_positive
 from pymc_block.algebra import labelled
 from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
-from pymc_block.distributions.arguments import read_center, read_start
 from pymc_block.distributions.conjugate_prior import conjugate_variable
 from pymc_block.distributions.correlation_prior import (
     DEFAULT_STRENGTH,
@@ -25,9 +24,10 @@ from pymc_block.distributions.linalg import (
 from pymc_block.distributions.markers import FromFactor, RhoToCanonical
 from pymc_block.distributions.sums import block_sums
 from pymc_block.distributions.whitening import BlockAffine, ScaledLog
-from pymc_block.estimation.conjugate import Conjugate
+from pymc_block.estimation.arguments import read_center, read_start
 from pymc_block.estimation.mle import Estimate
-from pymc_block.estimation.moments import Moments
+from pymc_block.model.conjugate import Conjugate
+from pymc_block.model.moments import Moments
 
 #: The prior standard deviation of the logarithm of a block's scale, under the LKJ form.
 _LOG_SCALE_SD = 2.0

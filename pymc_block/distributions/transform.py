@@ -9,7 +9,6 @@ from pytensor.tensor import TensorVariable
 
 from pymc_block.algebra import canonical
 from pymc_block.algebra.partition import PartitionLike, as_partition
-from pymc_block.distributions.arguments import read_start
 from pymc_block.distributions.linalg import (
     correlation_to_canonical,
     diagonal,
@@ -20,6 +19,7 @@ from pymc_block.distributions.linalg import (
 )
 from pymc_block.distributions.markers import CanonicalToRho
 from pymc_block.distributions.triangular import LOWER, product
+from pymc_block.estimation.arguments import read_start
 from pymc_block.estimation.mle import Estimate
 
 

@@ -12,7 +12,7 @@ from pymc_block.algebra.partition import Partition
 from pymc_block.distributions.linalg import diagonal, fill, floats, pick, with_diagonal
 from pymc_block.distributions.sums import block_sums
 from pymc_block.distributions.triangular import LOWER, product
-from pymc_block.estimation.conjugate import Conjugate
+from pymc_block.model.conjugate import Conjugate
 
 
 def pack(A: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> np.ndarray:

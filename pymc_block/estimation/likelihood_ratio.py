@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pymc_block._data import (
+from pymc_block._messages import warn
+from pymc_block.algebra.matrix import BlockMatrix
+from pymc_block.algebra.partition import Partition, PartitionLike
+from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
+from pymc_block.estimation.score import standardise
+from pymc_block.model.moments import project
+from pymc_block.tables import (
     Table,
     check_blocks,
     fingerprint,
@@ -14,12 +20,6 @@ from pymc_block._data import (
     read_sample,
     require_complete,
 )
-from pymc_block._messages import warn
-from pymc_block.algebra.matrix import BlockMatrix
-from pymc_block.algebra.partition import Partition, PartitionLike
-from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
-from pymc_block.estimation.moments import project
-from pymc_block.estimation.score import standardise
 
 _ORDERS = np.array([1, 2, 3])
 

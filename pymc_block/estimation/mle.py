@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, optimize
 
-from pymc_block._data import column_moments, read_sample, require_complete
 from pymc_block._messages import check_choice
 from pymc_block.algebra import canonical
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
-from pymc_block.estimation.moments import Moments
+from pymc_block.model.moments import Moments
+from pymc_block.tables import column_moments, read_sample, require_complete
 
 _USE_FIT = "use pymc_block.fit, whose prior keeps the estimate positive definite"
 

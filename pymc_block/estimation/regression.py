@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._data import Table, match_partition, read_new_rows, read_table, require_complete
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice, quote
 from pymc_block.algebra import labelled, rotation
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.algebra.rectangular import RectangularBlockMatrix, partners
-from pymc_block.estimation.moments import Moments
+from pymc_block.model.moments import Moments
+from pymc_block.tables import Table, match_partition, read_new_rows, read_table, require_complete
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_block._data import read_new_rows, require_complete
 from pymc_block._memory import check_memory
 from pymc_block.algebra import canonical, labelled
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition
 from pymc_block.estimation.mle import Estimate
-from pymc_block.estimation.moments import project
+from pymc_block.model.moments import project
+from pymc_block.tables import read_new_rows, require_complete
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._data import (
+from pymc_block._messages import check_choice
+from pymc_block.algebra.partition import PartitionLike, flat_index
+from pymc_block.estimation.mle import maximise
+from pymc_block.tables import (
     Table,
     check_columns,
     column_moments,
@@ -14,9 +17,6 @@ from pymc_block._data import (
     read_table,
     require_complete,
 )
-from pymc_block._messages import check_choice
-from pymc_block.algebra.partition import PartitionLike, flat_index
-from pymc_block.estimation.mle import maximise
 
 
 def summarize_partitions(

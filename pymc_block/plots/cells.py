@@ -13,8 +13,8 @@ from pymc_block.algebra import canonical
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike, as_partition, flat_index
 from pymc_block.estimation.mle import Estimate
+from pymc_block.tables.coordinates import as_text
 from pymc_block.workflow.derived import partial_correlation
-from pymc_block.workflow.labels import as_text
 from pymc_block.workflow.stored import SAMPLE, Fit, is_fit
 
 

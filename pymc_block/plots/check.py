@@ -16,8 +16,8 @@ from pymc_block.plots.canvas import (
     check_probability,
     text_width,
 )
-from pymc_block.plots.departures import Departures, find_departures
-from pymc_block.workflow.labels import FEATURE, as_text
+from pymc_block.tables.coordinates import FEATURE, as_text
+from pymc_block.workflow.departures import Departures, find_departures
 from pymc_block.workflow.stored import Fit
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from pymc_block._compat import draw_comparison
 from pymc_block.plots.canvas import LARGEST_FONT, LITERAL, Canvas, text_width
+from pymc_block.tables.coordinates import as_text
 from pymc_block.workflow.compare import Comparison
-from pymc_block.workflow.labels import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

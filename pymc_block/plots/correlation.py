@@ -18,7 +18,7 @@ from pymc_block.plots.canvas import (
     text_width,
 )
 from pymc_block.plots.cells import Cells
-from pymc_block.workflow.labels import as_text
+from pymc_block.tables.coordinates import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._compat import read_elpd, stacking_weights
-from pymc_block._data import Table, check_columns, fingerprint, read_partitions, read_table
 from pymc_block._messages import check_choice, warn
 from pymc_block.algebra.partition import Partition, flat_index
+from pymc_block.tables import Table, check_columns, fingerprint, read_partitions, read_table
 from pymc_block.workflow import jobs
 from pymc_block.workflow.crossvalidation import Validated, by_psis, by_refitting
 from pymc_block.workflow.fit import check_size

@@ -12,9 +12,9 @@ import xarray as xr
 
 from pymc_block._compat import make_elpd
 from pymc_block.algebra.partition import Partition
+from pymc_block.tables.coordinates import OBS, row_labels
 from pymc_block.workflow import jobs
 from pymc_block.workflow.fit import CHAIN_ADVICE
-from pymc_block.workflow.labels import OBS, row_labels
 
 #: The exact method's folds are cheap, so a job takes many.
 _FOLDS_PER_JOB = 100

@@ -10,11 +10,12 @@ from pymc_block._messages import check_choice, warn
 from pymc_block._progress import progress
 from pymc_block._threads import one_blas_thread
 from pymc_block.algebra.partition import PartitionLike
-from pymc_block.estimation import exact
-from pymc_block.estimation.draws import Draws
-from pymc_block.estimation.reference import find_reference
-from pymc_block.workflow import nuts, stored
-from pymc_block.workflow.labels import coordinates
+from pymc_block.engines import exact
+from pymc_block.engines.nuts import sampler as nuts
+from pymc_block.model.draws import Draws
+from pymc_block.model.reference import find_reference
+from pymc_block.tables.coordinates import coordinates
+from pymc_block.workflow import stored
 from pymc_block.workflow.problem import Options, Problem, Sampling, read_seed
 
 CHAIN_ADVICE = "raise draws and tune, and for divergences target_accept"

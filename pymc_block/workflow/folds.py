@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._data import Table
 from pymc_block._messages import check_count, quote
+from pymc_block.tables import Table
 
 #: The exact method's default. It keeps the cost linear in the number of rows.
 MOST_EXACT_FOLDS = 300

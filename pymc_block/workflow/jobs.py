@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._data import Table
 from pymc_block._progress import progress
 from pymc_block._threads import one_blas_thread
 from pymc_block.algebra.partition import Partition
-from pymc_block.estimation import exact
+from pymc_block.engines import exact
 from pymc_block.estimation.mle import NoEstimateError, maximise
-from pymc_block.estimation.reference import find_reference
+from pymc_block.model.reference import find_reference
+from pymc_block.tables import Table
 from pymc_block.workflow.fit import run
 from pymc_block.workflow.predict import log_predictive
 from pymc_block.workflow.problem import Options, Problem, Sampling

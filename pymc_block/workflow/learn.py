@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._data import (
+from pymc_block._memory import check_memory
+from pymc_block._messages import check_choice, check_count
+from pymc_block._progress import progress
+from pymc_block._threads import one_blas_thread
+from pymc_block.algebra.partition import Partition, PartitionLike
+from pymc_block.search.score import prepare, singular_blocks
+from pymc_block.search.standardise import standardise, student_weights
+from pymc_block.search.strategy import Search, membership
+from pymc_block.tables import (
     KINDS,
     Table,
     check_columns,
@@ -16,14 +24,6 @@ from pymc_block._data import (
     read_table,
     require_complete,
 )
-from pymc_block._memory import check_memory
-from pymc_block._messages import check_choice, check_count
-from pymc_block._progress import progress
-from pymc_block._threads import one_blas_thread
-from pymc_block.algebra.partition import Partition, PartitionLike
-from pymc_block.estimation.search.score import prepare, singular_blocks
-from pymc_block.estimation.search.standardise import standardise, student_weights
-from pymc_block.estimation.search.strategy import Search, membership
 from pymc_block.workflow.problem import read_seed
 
 

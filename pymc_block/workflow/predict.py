@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_block._data import Table, read_new_rows
+from pymc_block._batches import batches
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_count
 from pymc_block._threads import one_blas_thread
-from pymc_block.estimation import conditional
-from pymc_block.estimation.draws import batches
-from pymc_block.workflow.labels import FEATURE, OBS, row_labels
+from pymc_block.model import conditional
+from pymc_block.tables import Table, read_new_rows
+from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.workflow.problem import read_seed
 from pymc_block.workflow.stored import SAMPLE, Fit
 

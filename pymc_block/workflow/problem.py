@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_block._data import KINDS, Table, match_partition, read_sample
 from pymc_block._messages import check_choice, check_count, check_positive
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
-from pymc_block.distributions.arguments import read_center
+from pymc_block.estimation.arguments import read_center
 from pymc_block.estimation.mle import Estimate
-from pymc_block.estimation.reference import Settings
+from pymc_block.model.reference import Settings
+from pymc_block.tables import KINDS, Table, match_partition, read_sample
 
 
 @dataclass(frozen=True)

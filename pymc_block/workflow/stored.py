@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from pymc_block._compat import get_group, make_result
-from pymc_block._data import Table, read_new_rows
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition
-from pymc_block.estimation.conjugate import Conjugate
-from pymc_block.estimation.draws import Draws
-from pymc_block.estimation.exact import ExactPosterior
-from pymc_block.workflow.labels import BLOCK, DIMS, FEATURE, OBS, OTHER, as_text, coordinates
+from pymc_block.engines.exact import ExactPosterior
+from pymc_block.model.conjugate import Conjugate
+from pymc_block.model.draws import Draws
+from pymc_block.tables import Table, read_new_rows
+from pymc_block.tables.coordinates import BLOCK, DIMS, FEATURE, OBS, OTHER, as_text, coordinates
 from pymc_block.workflow.problem import Problem
 
 FORMAT = 1

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import pymc_block as pb
 from pymc_block.distributions.conjugate_prior import PackedConjugate
 from pymc_block.distributions.whitening import pack
-from pymc_block.estimation.conjugate import Conjugate
+from pymc_block.model.conjugate import Conjugate
 from tests.oracles import dense_correlation, random_covariance, random_rho, simulate
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

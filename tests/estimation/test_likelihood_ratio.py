@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from pymc_block import Partition, lr_test, mle
-from pymc_block._data import fingerprint, read_table
 from pymc_block.estimation.mle import NoEstimateError
+from pymc_block.tables import fingerprint, read_table
 from tests.oracles import dense_correlation, simulate
 
 FINE = np.array([0, 3, 1, 0, 2, 4, 3, 1, 0, 4, 5, 4])

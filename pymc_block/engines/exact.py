@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_block._batches import batches
 from pymc_block.algebra import canonical
 from pymc_block.algebra.partition import Partition
 from pymc_block.algebra.placeholders import placeholders
-from pymc_block.estimation.conjugate import Conjugate
-from pymc_block.estimation.draws import batches, noise
-from pymc_block.estimation.moments import Moments, project
-from pymc_block.estimation.reference import Reference, Settings, find_reference, unit_scales
+from pymc_block.model.conjugate import Conjugate
+from pymc_block.model.draws import noise
+from pymc_block.model.moments import Moments, project
+from pymc_block.model.reference import Reference, Settings, find_reference, unit_scales
 
 
 @dataclass(frozen=True)

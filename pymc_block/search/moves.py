@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_block._jit import compiled
-from pymc_block.estimation.search.score import (
+from pymc_block.search.score import (
     COUNT,
     LEVEL,
     NORM,
@@ -18,7 +18,7 @@ from pymc_block.estimation.search.score import (
     Problem,
     block_terms,
 )
-from pymc_block.estimation.search.state import State
+from pymc_block.search.state import State
 
 #: A smaller gain, in nats, may be rounding error.
 TOLERANCE = 1e-6

@@ -1,23 +1,14 @@
 """Draws of the model's parameters, and the density of rows under each."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_block._batches import batches
 from pymc_block.algebra import canonical, rotation
 from pymc_block.algebra.partition import Partition
-from pymc_block.estimation.gaps import observed_A, patterns, standard_log_density
-
-#: About how many numbers a temporary array may hold.
-WORKSPACE = 2**20
-
-
-def batches(count: int, floats_each: int) -> Iterator[slice]:
-    """Slices of ``range(count)`` that fit in the workspace."""
-    step = max(1, WORKSPACE // floats_each)
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+from pymc_block.model.gaps import observed_A, patterns, standard_log_density
 
 
 def invert_lower(L: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_block._batches import batches
 from pymc_block.algebra.partition import Partition
-from pymc_block.estimation.draws import Draws, batches
-from pymc_block.workflow.labels import FEATURE, OBS
+from pymc_block.model.draws import Draws
+from pymc_block.tables.coordinates import FEATURE, OBS
 from pymc_block.workflow.stored import Fit
 
 _ALMOST_ONE = 1 - 1e-6

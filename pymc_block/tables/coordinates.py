@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._data import Table
 from pymc_block._messages import quote
 from pymc_block.algebra.partition import Partition
+from pymc_block.tables.reading import Table
 
 BLOCK, OTHER, FEATURE, OBS = "block", "other_block", "feature", "obs"
 DIMS = {

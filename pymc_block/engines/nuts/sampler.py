@@ -15,12 +15,12 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 
+from pymc_block._batches import batches
 from pymc_block._compat import get_group
 from pymc_block.algebra.partition import Partition
-from pymc_block.estimation.draws import batches
-from pymc_block.workflow.compiled import compile_logp, split_point
-from pymc_block.workflow.labels import DIMS
-from pymc_block.workflow.model import build_model
+from pymc_block.distributions.default_model import build_model
+from pymc_block.engines.nuts.compiled import compile_logp, split_point
+from pymc_block.tables.coordinates import DIMS
 from pymc_block.workflow.problem import Problem, Sampling
 
 #: PyTensor's compilation changes process-wide flags, so threads take turns at it.

@@ -7,9 +7,9 @@ import numpy as np
 from pymc_block.algebra import canonical
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition
-from pymc_block.estimation.gaps import observed_A, patterns, standard_log_density
-from pymc_block.estimation.moments import Moments, project
-from pymc_block.estimation.shrinkage import Shrinkage, choose_shrinkage
+from pymc_block.model.gaps import observed_A, patterns, standard_log_density
+from pymc_block.model.moments import Moments, project
+from pymc_block.model.shrinkage import Shrinkage, choose_shrinkage
 
 _MOST_ROUNDS = 25
 _NU = np.geomspace(1, 200, 40)[:, None]

@@ -8,8 +8,8 @@ from scipy.special import gammaln
 
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition
-from pymc_block.estimation.conjugate import Conjugate, average_direction, split_on_average
-from pymc_block.estimation.moments import Moments
+from pymc_block.model.conjugate import Conjugate, average_direction, split_on_average
+from pymc_block.model.moments import Moments
 
 #: The rows that the default prior is worth for all that it does not shrink.
 WEAK = 1.0

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 from scipy.cluster.vq import vq
 
-from pymc_block.estimation.search.score import SLOPE, SQUARES, Problem
+from pymc_block.search.score import SLOPE, SQUARES, Problem
 
 
 def principal_scores(points: np.ndarray, count: int, center: bool = True) -> np.ndarray:

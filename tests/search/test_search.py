@@ -10,11 +10,11 @@ from scipy import linalg, stats
 from scipy.special import softmax
 
 import pymc_block as pb
-from pymc_block.estimation.search.moves import current_score, gains, sweep
-from pymc_block.estimation.search.regroup import apply_splits, merge, propose_splits
-from pymc_block.estimation.search.score import BLOCK_COST, WEIGHTS, compiled, evaluate, prepare
-from pymc_block.estimation.search.standardise import standardise, student_weights
-from pymc_block.estimation.search.state import make_state
+from pymc_block.search.moves import current_score, gains, sweep
+from pymc_block.search.regroup import apply_splits, merge, propose_splits
+from pymc_block.search.score import BLOCK_COST, WEIGHTS, compiled, evaluate, prepare
+from pymc_block.search.standardise import standardise, student_weights
+from pymc_block.search.state import make_state
 from tests.oracles import block_sizes, random_rho, seeds, shuffled_codes, simulate
 
 PENALTY = 0.5

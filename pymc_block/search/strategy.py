@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import softmax
 
-from pymc_block.estimation.search.moves import TOLERANCE, gains, sweep
-from pymc_block.estimation.search.regroup import apply_splits, merge, propose_splits
-from pymc_block.estimation.search.score import WEIGHTS, Candidate, Problem, evaluate
-from pymc_block.estimation.search.starts import clustered, embed, shuffled
-from pymc_block.estimation.search.state import make_state
+from pymc_block.search.moves import TOLERANCE, gains, sweep
+from pymc_block.search.regroup import apply_splits, merge, propose_splits
+from pymc_block.search.score import WEIGHTS, Candidate, Problem, evaluate
+from pymc_block.search.starts import clustered, embed, shuffled
+from pymc_block.search.state import make_state
 
 _QUICK = (0.0,) * 3
 _COOLING = (3.0, 2.5, 2.0, 1.5, 1.2, 1.0, 0.7, *_QUICK)

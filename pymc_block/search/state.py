@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_block.estimation.search.score import (
+from pymc_block.search.score import (
     COUNT,
     Candidate,
     Problem,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_block.estimation.search.starts import principal_scores
+from pymc_block.search.starts import principal_scores
 
 #: With more than a few variables a row reveals its own scale, and this hardly matters.
 _NU = 4.0

@@ -6,12 +6,12 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_block as pb
-from pymc_block.estimation import conditional
-from pymc_block.estimation.conjugate import Conjugate
-from pymc_block.estimation.draws import Draws
-from pymc_block.estimation.moments import Moments, project
-from pymc_block.estimation.reference import Settings, find_reference
-from pymc_block.estimation.shrinkage import choose_shrinkage, strength_cap
+from pymc_block.model import conditional
+from pymc_block.model.conjugate import Conjugate
+from pymc_block.model.draws import Draws
+from pymc_block.model.moments import Moments, project
+from pymc_block.model.reference import Settings, find_reference
+from pymc_block.model.shrinkage import choose_shrinkage, strength_cap
 from tests.oracles import (
     block_sizes,
     dense,

@@ -6,9 +6,9 @@ Both use Matheron's rule: draw a whole row, then move it by the regression on wh
 import numpy as np
 
 from pymc_block.algebra import canonical
-from pymc_block.estimation.draws import Draws, noise
-from pymc_block.estimation.gaps import observed_A, patterns
-from pymc_block.estimation.moments import project
+from pymc_block.model.draws import Draws, noise
+from pymc_block.model.gaps import observed_A, patterns
+from pymc_block.model.moments import project
 
 
 def given_entries(draws: Draws, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

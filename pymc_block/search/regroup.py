@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_block.estimation.search.moves import TOLERANCE, current_score, gains, sweep, transfer
-from pymc_block.estimation.search.score import COUNT, NORM, SLOPE, Candidate, Problem
-from pymc_block.estimation.search.starts import principal_scores
-from pymc_block.estimation.search.state import State, make_state
+from pymc_block.search.moves import TOLERANCE, current_score, gains, sweep, transfer
+from pymc_block.search.score import COUNT, NORM, SLOPE, Candidate, Problem
+from pymc_block.search.starts import principal_scores
+from pymc_block.search.state import State, make_state
 
 
 class Split(NamedTuple):
