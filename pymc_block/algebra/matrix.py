@@ -1,18 +1,20 @@
 """Square block matrices in canonical form (theorem 1, corollaries 1 and 2)."""
 
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.linalg import LinAlgError
-from scipy import linalg, stats
+from scipy import linalg
 
 from pymc_block._messages import check_choice, check_positive, quote
 from pymc_block.algebra import canonical, dense, labelled, partial, rotation, spectral
 from pymc_block.algebra.base import BlockOperator
-from pymc_block.algebra.covariance import BlockCovariance
 from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
+
+if TYPE_CHECKING:
+    from scipy import stats
 
 
 class BlockMatrix(BlockOperator):
@@ -123,8 +125,11 @@ class BlockMatrix(BlockOperator):
         P, P_perp = BlockMatrix(1, 0, one).to_dense(), BlockMatrix(0, 1, one).to_dense()
         return (self.A.copy(), P), (np.diag(self.lam), P_perp)
 
-    def to_scipy_covariance(self, sigma: Any = 1.0) -> stats.Covariance:
+    def to_scipy_covariance(self, sigma: Any = 1.0) -> "stats.Covariance":
         """diag(sigma) B diag(sigma), as the ``cov`` of ``scipy.stats.multivariate_normal``."""
+        # scipy.stats takes as long to import as all the rest that an MLE needs.
+        from pymc_block.algebra.covariance import BlockCovariance
+
         self.require_positive_definite("a covariance")
         if ((sigma := labelled.by_variable(sigma, "sigma", self.partition)) <= 0).any():
             raise ValueError(f"sigma must be positive, but its smallest entry is {sigma.min():g}")

@@ -14,7 +14,7 @@ from pymc_block.estimation.score import standardise
 from pymc_block.model.moments import project
 from pymc_block.tables import (
     Table,
-    check_blocks,
+    check_redundancy,
     fingerprint,
     match_partition,
     read_sample,
@@ -86,7 +86,7 @@ def lr_test(
     table, null = read_sample(data, coarse, kind=kind, center=center)
     require_complete(table, "lr_test", "drop those rows, or use pymc_block.compare_partitions")
     alternative = match_partition(table, fine)
-    check_blocks(table, alternative, kind=kind, center=center)
+    check_redundancy(table, alternative, kind=kind, center=center)
     if alternative.K < null.K:
         raise ValueError(
             f"fine has {alternative.K} blocks and coarse has {null.K}; pass the coarser one first"

@@ -3,8 +3,8 @@
 from pymc_block.tables.reading import (
     KINDS,
     Table,
-    check_blocks,
     check_columns,
+    check_redundancy,
     column_moments,
     fingerprint,
     match_partition,
@@ -18,8 +18,8 @@ from pymc_block.tables.reading import (
 __all__ = [
     "KINDS",
     "Table",
-    "check_blocks",
     "check_columns",
+    "check_redundancy",
     "column_moments",
     "fingerprint",
     "match_partition",

@@ -96,7 +96,7 @@ def column_moments(values: np.ndarray, *, kind: str, center: bool) -> tuple[np.n
     return mean, np.sqrt(np.nanmean((values - mean) ** 2, axis=0))
 
 
-def check_blocks(table: Table, partition: Partition, *, kind: str, center: bool) -> None:
+def check_redundancy(table: Table, partition: Partition, *, kind: str, center: bool) -> None:
     """Refuse a block whose columns are copies of one another, or cancel out."""
     mean, scale = column_moments(table.values, kind=kind, center=center)
     z = (table.values - mean) / scale
@@ -127,7 +127,7 @@ def read_sample(
     table = read_table(data)
     partition = match_partition(table, blocks)
     check_columns(table, center=center)
-    check_blocks(table, partition, kind=kind, center=center)
+    check_redundancy(table, partition, kind=kind, center=center)
     return table, partition
 
 

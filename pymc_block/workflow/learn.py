@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._memory import check_memory
-from pymc_block._messages import check_choice, check_count
+from pymc_block._messages import check_choice, check_count, read_seed
 from pymc_block._progress import progress
 from pymc_block._threads import one_blas_thread
 from pymc_block.algebra.partition import Partition, PartitionLike
@@ -24,7 +24,6 @@ from pymc_block.tables import (
     read_table,
     require_complete,
 )
-from pymc_block.workflow.problem import read_seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)

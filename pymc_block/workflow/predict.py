@@ -9,12 +9,11 @@ from scipy.special import logsumexp
 
 from pymc_block._batches import batches
 from pymc_block._memory import check_memory
-from pymc_block._messages import check_count
+from pymc_block._messages import check_count, read_seed
 from pymc_block._threads import one_blas_thread
 from pymc_block.model import conditional
 from pymc_block.tables import Table, read_new_rows
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
-from pymc_block.workflow.problem import read_seed
 from pymc_block.workflow.stored import SAMPLE, Fit
 
 
