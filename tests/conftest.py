@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from tests.oracles import simulate
-from tests.workflow.helpers import CODES, RHO
+from tests.workflow.helpers import CODES, RHO, SEED
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -16,12 +16,15 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """Start the two files that compile most first, so that each gets a worker of its own."""
+    for item in items:
+        if "uncompiled" in item.fixturenames:
+            item.add_marker(pytest.mark.compiled)
     items.sort(key=lambda item: item.path.name not in ("test_backends.py", "test_nuts.py"))
 
 
 @pytest.fixture
 def rng():
-    return np.random.default_rng(20240607)
+    return np.random.default_rng(20240606 + SEED)
 
 
 @pytest.fixture(scope="module")

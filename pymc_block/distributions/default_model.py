@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
@@ -16,82 +17,51 @@ from pymc_block.distributions.markers import FromWhitener
 from pymc_block.distributions.multivariate import BlockMvNormal, BlockMvStudentT
 from pymc_block.distributions.priors import log_normal, relative_scales
 from pymc_block.distributions.whitening import BlockAffine
-from pymc_block.estimation.mle import NoEstimateError, maximise
+from pymc_block.estimation.default_prior import Canonical, DefaultPrior
 from pymc_block.model.conjugate import Conjugate
-from pymc_block.model.reference import Reference, find_reference
+from pymc_block.model.problem import Problem
+from pymc_block.model.shrinkage import NU_RATE, NU_SHAPE
+from pymc_block.tables import Table
 from pymc_block.tables.coordinates import DIMS, FEATURE, OBS, coordinates
-from pymc_block.workflow.problem import Problem
-
-Canonical = tuple[np.ndarray, np.ndarray]
 
 
-def build_model(problem: Problem) -> tuple[pm.Model, float]:
-    """The model, and the strength of its prior.
+def build_model(problem: Problem, table: Table | None = None) -> tuple[pm.Model, float]:
+    """The model, and the strength of its prior. ``table`` has the labels and any empty rows.
 
     Rows divided by fixed scales, and by sampled relative ones, have a block covariance with the
     conjugate prior. The correlations and the total scales follow from that covariance.
     """
-    table, blocks, settings = problem.table, problem.partition, problem.settings
-    heavy_tails = problem.options.likelihood == "studentt"
-    reference = find_reference(table.values, blocks, settings, heavy_tails=heavy_tails)
-    shrinkage = reference.shrinkage(blocks, settings)
-    prior = shrinkage.prior
-    frame = prior.update(reference.moments)
-    unit, start = _start(problem, reference, frame)
-    typical, counts = frame.typical(), (~np.isnan(table.values)).sum(axis=0)
+    table = table or Table(problem.values, pd.RangeIndex(len(problem.values)), None)
+    blocks, options, default = problem.partition, problem.options, DefaultPrior.of(problem)
+    prior, approximation, start = default.conjugate, default.approximation, default.start
+    typical, counts, heavy_tails = approximation.typical(), default.counts, options.heavy_tails
 
     with pm.Model(coords=coordinates(table, blocks), model=None) as model:
-        stretch = _looseness(prior, frame) if heavy_tails else 1.0
-        A, lam = conjugate_variable("cov", prior, frame, start, stretch)
-        scale = pt.as_tensor(floats(unit))
-        if problem.samples_scales and (blocks.sizes > 1).any():
+        stretch = _looseness(prior, approximation) if heavy_tails else 1.0
+        A, lam = conjugate_variable("cov", prior, approximation, start, stretch)
+        scale = pt.as_tensor(floats(default.unit))
+        if options.samples_scales and (blocks.sizes > 1).any():
             share = typical[1] / canonical.to_entries(*typical, blocks.sizes)[0]
             scale *= relative_scales("scale", blocks, 1.0, counts, share, FEATURE)
         if heavy_tails:
-            scale *= _level(A, lam, start, blocks, len(table.values))
-        mu = _mean(reference, typical, blocks, counts) if settings.center else 0.0
-        _record(A, lam, scale, blocks, settings.kind)
+            scale *= _level(A, lam, start, blocks, len(problem.values))
+        mu = _mean(default, typical, blocks) if options.center else 0.0
+        _record(A, lam, scale, blocks, options.kind)
 
         shared = {"mu": mu, "A": A, "lam": lam, "sigma": scale, "partition": blocks.codes}
         shared |= {"observed": table.values, "dims": (OBS, FEATURE)}
         if heavy_tails:
-            BlockMvStudentT("x", nu=pm.Gamma("nu", floats(2), floats(0.1)), **shared)
+            BlockMvStudentT("x", nu=pm.Gamma("nu", floats(NU_SHAPE), floats(NU_RATE)), **shared)
         else:
             BlockMvNormal("x", **shared)
-    return model, shrinkage.strength
+    return model, default.strength
 
 
-def _start(
-    problem: Problem, reference: Reference, frame: Conjugate
-) -> tuple[np.ndarray, Canonical]:
-    """The scales that the relative ones multiply, and the start of the block covariance."""
-    table, blocks, settings = problem.table, problem.partition, problem.settings
-    if table.has_gaps or problem.options.likelihood == "studentt":
-        return reference.scale, frame.typical()
-    try:
-        estimate = maximise(
-            table.values,
-            blocks,
-            kind=settings.kind,
-            two_stage=not problem.samples_scales,
-            center=settings.center,
-        )
-    except NoEstimateError:
-        return reference.scale, frame.typical()
-    sd = np.exp(blocks.sum(np.log(estimate.sigma / reference.scale)) / blocks.sizes)
-    A, lam = canonical.from_entries(np.ones(blocks.K), estimate.rho, blocks.sizes)
-    return estimate.sigma / sd[blocks.codes], canonical.rescale(A, lam, sd, blocks.sizes)
-
-
-def _mean(
-    reference: Reference, typical: Canonical, blocks: Partition, counts: np.ndarray
-) -> TensorVariable:
-    A, lam = typical
+def _mean(prior: DefaultPrior, typical: Canonical, blocks: Partition) -> TensorVariable:
+    (A, lam), counts, scale = typical, prior.counts, prior.plug_in.scale
     root = np.linalg.cholesky(A) / np.sqrt(blocks.sum(counts))[:, None]
-    transform = BlockAffine(blocks, reference.mean, reference.scale, counts, np.sqrt(lam), root)
-    # Wide even for the average of all n means, whose error does not shrink with n.
-    width = 10 * np.sqrt(max(1, blocks.n / counts.mean()))
-    mean, sd = floats(reference.mean), floats(width * reference.scale)
+    transform = BlockAffine(blocks, prior.mean, scale, counts, np.sqrt(lam), root)
+    mean, sd = floats(prior.mean), floats(prior.mean_sd)
     return pm.Normal("mu", mean, sd, dims=FEATURE, default_transform=transform)
 
 
@@ -109,10 +79,10 @@ def _level(A: Any, lam: Any, start: Canonical, blocks: Partition, rows: int) -> 
     return log_normal("level", 1.0, 1.0, 1.0, rows**-0.5) * pt.exp(-logdet / floats(2 * blocks.n))
 
 
-def _looseness(prior: Conjugate, frame: Conjugate) -> float:
+def _looseness(prior: Conjugate, approximation: Conjugate) -> float:
     """How much looser the overall size of (A, λ) is when only the prior informs it."""
     several = prior.sizes > 1
-    weak, strong = (x.bartlett_dof.sum() + x.lam_dof[several].sum() for x in (prior, frame))
+    weak, strong = (x.bartlett_dof.sum() + x.lam_dof[several].sum() for x in (prior, approximation))
     return float(np.sqrt(strong / weak))
 
 

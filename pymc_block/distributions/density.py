@@ -15,7 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_block._compat import inlined_op
+from pymc_block.distributions.compat import inlined_op
 from pymc_block.distributions.linalg import (
     diagonal,
     log_diagonal,

@@ -19,7 +19,7 @@ from pytensor.graph.replace import _vectorize_node, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 
-from pymc_block._compat import PullbackOp
+from pymc_block.distributions.compat import PullbackOp
 
 
 class KernelOp(PullbackOp):

@@ -1,17 +1,24 @@
 """The conjugate posterior of Gaussian rows without gaps, and its cross-validation."""
 
 from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pymc_block._batches import batches
-from pymc_block.algebra import canonical
+from pymc_block._progress import progress
+from pymc_block._types import Kind
 from pymc_block.algebra.partition import Partition
-from pymc_block.algebra.placeholders import placeholders
+from pymc_block.engines.base import Dims, Engine, Posterior, Sampling
+from pymc_block.engines.recording import allocate, describe
+from pymc_block.model.blocks import colour
 from pymc_block.model.conjugate import Conjugate
-from pymc_block.model.draws import noise
 from pymc_block.model.moments import Moments, project
-from pymc_block.model.reference import Reference, Settings, find_reference, unit_scales
+from pymc_block.model.plugin import PlugIn, unit_scales
+from pymc_block.model.problem import Problem
+from pymc_block.tables.coordinates import BLOCK, FEATURE, OTHER
+
+_CONJUGATE = ("scale", "dof", "average_dof", "lam_scale", "lam_dof")
 
 
 @dataclass(frozen=True)
@@ -33,59 +40,130 @@ class ExactPosterior:
         y0, within, _ = project((values - self.mean) / scale, self.partition)
         return self.conjugate.log_predictive(y0, within) - np.log(scale).sum()
 
-    def draw(self, count: int, kind: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def draw(self, count: int, kind: Kind, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Independent draws of ``rho``, ``A``, ``lam``, ``sigma`` and, if estimated, ``mu``."""
-        blocks, sizes = self.partition, self.partition.sizes
-        K, n, single = blocks.K, blocks.n, np.flatnonzero(sizes == 1)
-        shapes = {"rho": (K, K), "A": (K, K), "lam": (K,), "sigma": (n,)}
-        shapes |= {"mu": (n,)} if self.mean_variance else {}
-        out = {name: np.empty((count, *shape)) for name, shape in shapes.items()}
-        for batch in batches(count, 4 * (K * K + n)):
+        blocks = self.partition
+        out = allocate((count,), blocks, mu=bool(self.mean_variance))
+        for batch in batches(count, 4 * (blocks.K**2 + blocks.n)):
             F, lam = self.conjugate.draw(batch.stop - batch.start, rng)
             if self.mean_variance:
-                error = noise(F, lam, blocks, rng.standard_normal((len(F), 1, n)))[:, 0]
+                error = colour(F, lam, blocks, rng.standard_normal((len(F), 1, blocks.n)))[:, 0]
                 out["mu"][batch] = self.mean + np.sqrt(self.mean_variance) * self.scale * error
-            A = F @ np.swapaxes(F, 1, 2)
-            rho, sd = canonical.to_correlation(A, lam, sizes)
-            unit = 1 / sd if kind == "correlation" else blocks.sum(self.scale) / sizes
-            A, lam = canonical.rescale(A, lam, unit, sizes)
-            if single.size:
-                rho[:, single, single] = lam[:, single] = placeholders(A)[:, single]
-                if kind == "correlation":
-                    A[:, single, single] = lam[:, single]
-            out["rho"][batch], out["A"][batch], out["lam"][batch] = rho, A, lam
-            out["sigma"][batch] = self.scale * sd[:, blocks.codes]
+            for name, x in describe(
+                F @ np.swapaxes(F, 1, 2), lam, self.scale, blocks, kind
+            ).items():
+                out[name][batch] = x
         return out
 
+    def summaries(self) -> dict[str, np.ndarray]:
+        named = {f"conjugate_{name}": getattr(self.conjugate, name) for name in _CONJUGATE}
+        named |= {"mean": self.mean, "scale": self.scale, "mean_variance": self.mean_variance}
+        return {name: np.asarray(x) for name, x in named.items()}
 
-def solve(
-    reference: Reference, partition: Partition, settings: Settings
-) -> tuple[ExactPosterior, Conjugate, float]:
-    """The posterior, the prior, and the prior's strength. An estimated mean has a flat prior."""
-    shrinkage, moments = reference.shrinkage(partition, settings), reference.moments
-    prior, mean_variance = shrinkage.prior, settings.center / (moments.rows + 1)
-    posterior = ExactPosterior(
-        prior.update(moments), reference.mean, reference.scale, mean_variance, partition
+    @classmethod
+    def restore(cls, posterior: Posterior) -> Self:
+        """The inverse of `summaries`."""
+        known, blocks = posterior.summaries, posterior.partition
+        terms = {name: known[f"conjugate_{name}"][()] for name in _CONJUGATE}
+        conjugate = Conjugate(**terms, sizes=blocks.sizes)
+        return cls(conjugate, known["mean"], known["scale"], float(known["mean_variance"]), blocks)
+
+
+class Exact(Engine):
+    method, title, closed_form = "exact", "the exact method", True
+    dims: ClassVar[dict[str, Dims]] = {
+        "conjugate_scale": (BLOCK, OTHER),
+        "conjugate_dof": (),
+        "conjugate_average_dof": (),
+        "conjugate_lam_scale": (BLOCK,),
+        "conjugate_lam_dof": (BLOCK,),
+        "mean": (FEATURE,),
+        "scale": (FEATURE,),
+        "mean_variance": (),
+    }
+
+    def obstacle(self, problem: Problem) -> str | None:
+        obstacles = {
+            "the data have missing values": problem.has_gaps,
+            "the likelihood is Student-t": problem.options.heavy_tails,
+            "the scales are sampled": problem.options.scales == "sampled",
+        }
+        reason = next((reason for reason, holds in obstacles.items() if holds), None)
+        return reason and (
+            f"there is no exact posterior, because {reason}; "
+            "use method='nuts', or the quicker method='gibbs'"
+        )
+
+    def fit(
+        self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
+    ) -> Posterior:
+        plug_in, shape = PlugIn.of(problem), (sampling.chains, sampling.draws)
+        shrinkage = plug_in.shrinkage(problem)
+        exact = _update(shrinkage.prior, plug_in, problem)
+        with progress("Drawing", None, progressbar):
+            flat = exact.draw(shape[0] * shape[1], problem.options.kind, rng)
+        draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in flat.items()}
+        facts: dict[str, str | float] = {
+            "doubts": "",
+            "log_marginal_likelihood": _log_evidence(shrinkage.prior, plug_in, problem),
+            "prior_strength": float(shrinkage.strength),
+            "scales": "fixed",
+        }
+        stats = {"diverging": np.zeros(shape, dtype=bool)}
+        return Posterior(problem.partition, draws, stats, exact.summaries(), facts)
+
+    def log_predictive(
+        self, posterior: Posterior, values: np.ndarray, densities: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A closed form for complete rows, and an average over the draws for the others."""
+        result, gaps = np.empty(len(values)), np.isnan(values).any(axis=1)
+        if not gaps.all():
+            result[~gaps] = ExactPosterior.restore(posterior).log_predictive(values[~gaps])
+        if gaps.any():
+            result[gaps] = super().log_predictive(posterior, values[gaps])
+        return result
+
+    def held_out(
+        self, problem: Problem, values: np.ndarray, sampling: Sampling, rng: np.random.Generator
+    ) -> tuple[np.ndarray, str]:
+        if np.isnan(values).any():
+            return super().held_out(problem, values, sampling, rng)
+        return _solve(PlugIn.of(problem), problem).log_predictive(values), ""
+
+    def cross_validate(
+        self, problem: Problem, folds: list[np.ndarray], sampling: Sampling, seed: int
+    ) -> list[tuple[np.ndarray, str]]:
+        return [(scores, "") for scores in _by_downdating(problem, folds)]
+
+
+def _solve(plug_in: PlugIn, problem: Problem) -> ExactPosterior:
+    return _update(plug_in.shrinkage(problem).prior, plug_in, problem)
+
+
+def _update(prior: Conjugate, plug_in: PlugIn, problem: Problem) -> ExactPosterior:
+    """An estimated mean has a flat prior."""
+    moments = plug_in.moments
+    variance = problem.options.center / (moments.rows + 1)
+    return ExactPosterior(
+        prior.update(moments), plug_in.mean, plug_in.scale, variance, problem.partition
     )
-    return posterior, prior, shrinkage.strength
 
 
-def log_marginal_likelihood(reference: Reference, prior: Conjugate, center: bool) -> float:
+def _log_evidence(prior: Conjugate, plug_in: PlugIn, problem: Problem) -> float:
     """The log marginal likelihood, in the data's units."""
-    rows, n = reference.moments.rows, len(reference.scale)
-    jacobian = rows * np.log(reference.scale).sum() + center * n / 2 * np.log(rows + 1)
-    return prior.log_evidence(reference.moments) - float(jacobian)
+    rows, n, center = plug_in.moments.rows, len(plug_in.scale), problem.options.center
+    jacobian = rows * np.log(plug_in.scale).sum() + center * n / 2 * np.log(rows + 1)
+    return prior.log_evidence(plug_in.moments) - float(jacobian)
 
 
-def cross_validate(
-    values: np.ndarray, partition: Partition, settings: Settings, folds: list[np.ndarray]
-) -> list[np.ndarray]:
+def _by_downdating(problem: Problem, folds: list[np.ndarray]) -> list[np.ndarray]:
     """The log density of each fold's rows, with everything estimated again from the others.
 
     It equals a refit per fold. The columns' moments are downdated instead of recomputed, and the
     block sums under all folds' scales come from one matrix product per block.
     """
-    (T, n), sizes, center = values.shape, partition.sizes, settings.center
+    values, partition = problem.values, problem.partition
+    (T, n), sizes, center = values.shape, partition.sizes, problem.options.center
     origin = values.mean(axis=0) if center else np.zeros(n)
     x = values - origin
     by_block = [np.ascontiguousarray(x[:, members].T) for members in partition.members]
@@ -98,7 +176,7 @@ def cross_validate(
         # Downdating loses digits where a fold holds nearly all of a column's variation.
         safe = (rest > 1e-3 * squares).all(axis=1)
         rest[~safe] = squares
-        scale = unit_scales(rest, kept - center, partition, settings.kind)
+        scale = unit_scales(rest, kept - center, partition, problem.options.kind)
         weights = 1 / (scale * np.sqrt(sizes)[partition.codes])
         y0 = np.empty((len(kept), partition.K, T))
         for k, (members, block) in enumerate(zip(partition.members, by_block, strict=True)):
@@ -111,8 +189,8 @@ def cross_validate(
             within = np.where(sizes > 1, totals[f] - np.diag(between), 0.0)
             if safe[f] and (within > 1e-4 * totals[f])[sizes > 1].all():
                 moments = Moments(between, within, float(kept[f, 0] - center), sizes)
-                reference = Reference(origin + mean[f], scale[f], moments)
+                plug_in = PlugIn(origin + mean[f], scale[f], moments)
             else:
-                reference = find_reference(np.delete(values, fold, axis=0), partition, settings)
-            scores.append(solve(reference, partition, settings)[0].log_predictive(values[fold]))
+                plug_in = PlugIn.of(problem.without(fold))
+            scores.append(_solve(plug_in, problem).log_predictive(values[fold]))
     return scores

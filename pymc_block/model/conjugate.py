@@ -8,8 +8,8 @@ from scipy import linalg
 from scipy.special import gammaln
 
 from pymc_block.algebra.canonical import PLACEHOLDER
-from pymc_block.model.draws import invert_lower
 from pymc_block.model.moments import Moments
+from pymc_block.model.triangular import invert_lower
 
 
 def average_direction(sizes: np.ndarray) -> np.ndarray:

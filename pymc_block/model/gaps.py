@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import gammaln
 
 from pymc_block.algebra.canonical import outer
 
@@ -23,13 +22,3 @@ def observed_A(A: np.ndarray, lam: np.ndarray, fraction: np.ndarray) -> np.ndarr
     if (fraction == 1).all():
         return A
     return A * outer(np.sqrt(fraction)) + ((1 - fraction) * lam)[..., None] * np.eye(len(fraction))
-
-
-def standard_log_density(
-    distance: np.ndarray, count: np.ndarray, nu: np.ndarray | None
-) -> np.ndarray:
-    """The log density of ``count`` white values at this squared length: normal, or Student-t."""
-    if nu is None:
-        return -(count * np.log(2 * np.pi) + distance) / 2
-    constant = gammaln((nu + count) / 2) - gammaln(nu / 2) - count / 2 * np.log(np.pi * nu)
-    return constant - (nu + count) / 2 * np.log1p(distance / nu)

@@ -16,6 +16,10 @@ WEAK = 1.0
 _GRID = 25
 
 
+#: The gamma prior of the degrees of freedom of Student-t rows.
+NU_SHAPE, NU_RATE = 2.0, 0.1
+
+
 @dataclass(frozen=True)
 class Shrinkage:
     """The arguments of `Conjugate.centred`, once the data have filled in the open ones."""

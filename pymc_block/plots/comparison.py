@@ -2,7 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from pymc_block._compat import draw_comparison
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_block._compat import ARVIZ_1
 from pymc_block.plots.canvas import LARGEST_FONT, LITERAL, Canvas, text_width
 from pymc_block.tables.coordinates import as_text
 from pymc_block.workflow.compare import Comparison
@@ -49,9 +53,31 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
         for name, reliable in zip(as_text(table.index), table["reliable"], strict=True)
     ]
     ax = Canvas.open(ax, (380, 50 + 24 * len(names)), (text_width(names, LARGEST_FONT) + 30, 45)).ax
-    heights = draw_comparison(table["elpd_diff"].to_numpy(), table["dse"].to_numpy(), ax)
+    heights = _draw(table["elpd_diff"].to_numpy(), table["dse"].to_numpy(), ax)
     half = (heights[0] - heights[1]) / 2
     ax.set_yticks(heights, names, **LITERAL)
     ax.set(ylim=(heights[-1] - half, heights[0] + half), ylabel="")
     ax.set_xlabel("elpd, as the difference to the best ± its standard error")
     return ax
+
+
+def _draw(elpd_diff: np.ndarray, dse: np.ndarray, ax: "Axes") -> np.ndarray:
+    """Draw ``az.plot_compare`` on these axes, best first, and return the height of each model."""
+    table = xr.Dataset({"elpd_diff": ("model", elpd_diff), "dse": ("model", dse)}).to_dataframe()
+    if not ARVIZ_1:
+        table = table.assign(elpd_loo=elpd_diff, se=dse, scale="log")
+        options = {"order_by_rank": False, "title": False, "textsize": 10, "show": False}
+        az.plot_compare(
+            table, ax=ax, backend="matplotlib", plot_kwargs={"marker_fc": "k"}, **options
+        )
+        return ax.get_yticks()
+    # ArviZ 1 takes no axes, but its "none" backend lists what it would draw.
+    elements = az.plot_compare(table, backend="none").viz["plot"].item()
+    (points,) = (element for element in elements if element["function"] == "scatter")
+    for element in elements:
+        if element["function"] == "line":
+            ax.plot(element["x"], element["y"], color="k")
+        elif element["function"] == "vline":
+            ax.axvline(element["x"], color="grey", linestyle="--")
+    ax.plot(points["x"], points["y"], "ko")
+    return points["y"]

@@ -1,23 +1,35 @@
 """Rank partitions by cross-validation."""
 
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pymc_block._compat import read_elpd, stacking_weights
-from pymc_block._messages import check_choice, warn
+from pymc_block._compat import Elpd, read_elpd
+from pymc_block._messages import check_choice, read_seed, warn, warning_once
+from pymc_block._types import FitResult, Kind, Likelihood, Method, Name, Scales, Seed, TableLike
 from pymc_block.algebra.partition import Partition, flat_index
+from pymc_block.engines.base import Sampling
+from pymc_block.engines.choice import choose_engine
+from pymc_block.model.problem import Options, Problem
 from pymc_block.tables import Table, check_columns, fingerprint, read_partitions, read_table
 from pymc_block.workflow import jobs
 from pymc_block.workflow.crossvalidation import Validated, by_psis, by_refitting
-from pymc_block.workflow.fit import check_size
+from pymc_block.workflow.fit import check_result
 from pymc_block.workflow.folds import COSTLY_FOLDS, MOST_EXACT_FOLDS, check_folds, read_folds
-from pymc_block.workflow.learn import LearnedPartition
-from pymc_block.workflow.problem import Options, Problem, Sampling, read_seed
+from pymc_block.workflow.problem import PriorCenter, Structure, filled_rows, read_candidate
+from pymc_block.workflow.stacking import stacking_weights
+
+Validation: TypeAlias = Literal["auto", "loo", "kfold", "psis"]
+Entry: TypeAlias = Structure | Callable[..., object]
+Partitions: TypeAlias = Mapping[Any, Entry] | pd.DataFrame | Sequence[Entry]
+Folds: TypeAlias = int | ArrayLike | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,9 +54,9 @@ class Comparison:
     """
 
     table: pd.DataFrame
-    elpd: dict[Any, Any]
-    partitions: dict[Any, Partition]
-    fits: dict[Any, Any]
+    elpd: dict[Name, Elpd]
+    partitions: dict[Name, Partition]
+    fits: dict[Name, FitResult]
 
     def __repr__(self) -> str:
         return self._shown().to_string()
@@ -56,26 +68,27 @@ class Comparison:
         return self.table.dropna(axis=1, how="all").round(2)
 
 
+@warning_once()
 def compare_partitions(
-    data: Any,
-    partitions: Any,
+    data: TableLike,
+    partitions: Partitions,
     *,
-    kind: str = "correlation",
-    likelihood: str = "normal",
-    method: str = "auto",
+    kind: Kind = "correlation",
+    likelihood: Likelihood = "normal",
+    method: Method = "auto",
     center: bool = True,
-    scales: str = "auto",
-    prior_center: Any = None,
+    scales: Scales = "auto",
+    prior_center: PriorCenter = None,
     prior_strength: float | None = None,
-    cv: str = "auto",
-    folds: Any = None,
+    cv: Validation = "auto",
+    folds: Folds = None,
     executor: Executor | None = None,
     draws: int = 1000,
     chains: int = 4,
     tune: int = 500,
     target_accept: float = 0.8,
     cores: int | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Comparison:
     """Rank partitions by how well each predicts rows that it has not seen.
@@ -115,28 +128,35 @@ def compare_partitions(
     two        2  loo
     one        1  loo
     """
-    options = Options(kind, likelihood, center, scales, prior_center, prior_strength)
+    options = Options(kind, likelihood, center, scales, prior_strength)
     sampling = Sampling(draws, chains, tune, target_accept, cores)
+    check_choice("method", method, Method)
+    check_choice("cv", cv, Validation)
     seed, table = int(read_seed(random_seed).integers(2**31)), read_table(data)
     check_columns(table, center=center)
-    study = jobs.Study(table, options, options.method(method, table), sampling, seed)
     executor = _read_executor(executor)
-    candidates = _read_candidates(study, partitions, sample=cv == "psis" or study.method == "nuts")
-    cv, may_refit, held_out = _plan(study, candidates, cv, folds)
+    candidates = _read_candidates(table, partitions, options, prior_center)
+    cheap = _check_engines(table, candidates, method, sampling, cv == "psis")
+    cv, may_refit, held_out = _plan(table, candidates, options, cheap, cv, folds)
 
     # A relabelled copy is the same model, so it gets its original's result and ties exactly.
     originals = _originals(candidates)
     distinct = {name: candidates[name] for name in originals.values()}
-    work = {(name,): partial(jobs.whole, study, c, cv == "psis") for name, c in distinct.items()}
+    work = {
+        (name, 0): partial(jobs.fit_all_rows, table, c, method, sampling, seed, cv == "psis")
+        for name, c in distinct.items()
+    }
     done = jobs.run_all(work, executor, "Fitting each partition", progressbar)
-    wholes = {name: done[name,] for name in distinct}
+    fits = {name: done[name, 0] for name in distinct}
     if cv == "psis":
-        results = {name: by_psis(whole) for name, whole in wholes.items()}
+        results = {name: by_psis(full, table) for name, full in fits.items()}
         if may_refit and any(result.needs_refits for result in results.values()):
             check_folds(held_out, table, center)
             cv = "kfold"
     if cv != "psis":
-        results = by_refitting(study, distinct, wholes, held_out, executor, progressbar)
+        results = by_refitting(
+            table, distinct, fits, held_out, sampling, seed, executor, progressbar
+        )
 
     doubts = {
         name: results[original].doubts + _leak(candidates[name], table)
@@ -146,14 +166,14 @@ def compare_partitions(
         if found:
             warn(f"the result for partition {name!r} is unreliable: {'. Also, '.join(found)}")
     return Comparison(
-        _tabulate(originals, results, wholes, doubts, cv),
+        _tabulate(originals, results, fits, doubts, cv, filled_rows(table)),
         {name: results[original].elpd for name, original in originals.items()},
-        {n: c if isinstance(c, Partition) else wholes[n].partition for n, c in candidates.items()},
-        {name: whole.idata for name, whole in wholes.items() if whole.idata is not None},
+        {n: (c if isinstance(c, Problem) else fits[n]).partition for n, c in candidates.items()},
+        {name: full.idata for name, full in fits.items() if full.idata is not None},
     )
 
 
-def _read_executor(executor: Any) -> Executor | None:
+def _read_executor(executor: object) -> Executor | None:
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()
     if not isinstance(executor, Executor | None):
@@ -161,57 +181,91 @@ def _read_executor(executor: Any) -> Executor | None:
     return executor
 
 
-def _read_candidates(study: jobs.Study, partitions: Any, *, sample: bool) -> dict[Any, Any]:
-    """Each candidate as a learner, or as a checked partition of the columns."""
-    candidates = read_partitions(partitions)
-    for name, candidate in candidates.items():
-        if callable(candidate):
+def _read_candidates(
+    table: Table, partitions: Partitions, options: Options, prior_center: PriorCenter
+) -> dict[Name, jobs.Candidate]:
+    """Each candidate as a learner, or as a checked problem."""
+    candidates: dict[Name, jobs.Candidate] = {}
+    for name, entry in read_partitions(partitions).items():
+        if callable(entry):
+            candidates[name] = jobs.Learner(entry, options, prior_center)
             continue
-        blocks = candidate.partition if isinstance(candidate, LearnedPartition) else candidate
-        try:
-            problem = Problem.read_candidate(study.table, blocks, study.options)
-        except ValueError as error:
-            raise ValueError(f"partition {name!r}: {error}") from None
-        if sample:
-            check_size(problem, study.method, study.sampling, True)
-        candidates[name] = problem.partition
+        with _naming(name):
+            candidates[name] = read_candidate(table, jobs.unwrap(entry), options, prior_center)
     return candidates
 
 
+@contextmanager
+def _naming(name: Name) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"partition {name!r}: {error}") from None
+
+
+def _check_engines(
+    table: Table,
+    candidates: Mapping[Name, jobs.Candidate],
+    method: Method,
+    sampling: Sampling,
+    psis: bool,
+) -> bool:
+    """Refuse what cannot run, and say whether all folds have a closed form."""
+    cheap = True
+    for name, candidate in candidates.items():
+        if isinstance(candidate, jobs.Learner):
+            cheap = False
+            continue
+        with _naming(name):
+            engine = choose_engine(candidate, method, sampling)
+        if psis or not engine.closed_form:
+            check_result(table, candidate, engine, sampling, True)
+        cheap &= engine.closed_form
+    return cheap
+
+
 def _plan(
-    study: jobs.Study, candidates: dict[Any, Any], cv: str, folds: Any
-) -> tuple[str, bool, list[np.ndarray]]:
+    table: Table,
+    candidates: Mapping[Name, jobs.Candidate],
+    options: Options,
+    cheap: bool,
+    cv: Validation,
+    folds: Folds,
+) -> tuple[Validation, bool, list[np.ndarray]]:
     """The method, whether refits may replace PSIS, and the folds for refits."""
-    check_choice("cv", cv, ("auto", "loo", "kfold", "psis"))
-    T, learns = len(study.table.rows), any(map(callable, candidates.values()))
+    T = int(filled_rows(table).sum())
+    problems = [c for c in candidates.values() if isinstance(c, Problem)]
+    learns = len(problems) < len(candidates)
     if folds is not None and cv in ("loo", "psis"):
         raise ValueError(f"cv={cv!r} holds out single rows, and takes no folds; use cv='kfold'")
     if cv == "psis" and learns:
         raise ValueError("PSIS cannot relearn a partition without each row; use cv='kfold'")
-    cheap = study.method == "exact" and not learns
-    refits = cheap or learns or folds is not None or study.options.scales == "fixed"
+    refits = cheap or learns or folds is not None or options.scales == "fixed"
+    refits |= any(problem.factors is not None for problem in problems)
     psis = cv == "psis" or (cv == "auto" and not refits)
     if folds is None:
         most = MOST_EXACT_FOLDS if cheap and cv == "auto" else COSTLY_FOLDS
         folds = T if cv == "loo" else min(T, most)
-    held_out = read_folds(folds, study.table)
+    held_out = read_folds(folds, table)
     if psis:
         return "psis", cv == "auto", held_out
-    check_folds(held_out, study.table, study.options.center)
+    check_folds(held_out, table, options.center)
     return "loo" if len(held_out) == T else "kfold", False, held_out
 
 
-def _originals(candidates: dict[Any, Any]) -> dict[Any, Any]:
-    """For each name, the first candidate that groups the columns alike."""
-    first: dict[Any, Any] = {}
+def _originals(candidates: Mapping[Name, jobs.Candidate]) -> dict[Name, Name]:
+    """For each name, the first candidate that is the same model."""
+    first: dict[object, Name] = {}
     return {
-        name: name if callable(c) else first.setdefault(pd.factorize(c.codes)[0].tobytes(), name)
+        name: first.setdefault((pd.factorize(c.partition.codes)[0].tobytes(), c.factors), name)
+        if isinstance(c, Problem)
+        else name
         for name, c in candidates.items()
     }
 
 
-def _leak(candidate: Any, table: Table) -> list[str]:
-    seen = getattr(candidate, "learned_from", None)
+def _leak(candidate: jobs.Candidate, table: Table) -> list[str]:
+    seen = candidate.partition.learned_from if isinstance(candidate, Problem) else None
     if not seen or not (shared := len(seen & fingerprint(table))):
         return []
     return [
@@ -221,15 +275,16 @@ def _leak(candidate: Any, table: Table) -> list[str]:
 
 
 def _tabulate(
-    originals: dict[Any, Any],
-    results: dict[Any, Validated],
-    wholes: dict[Any, jobs.Whole],
-    doubts: dict[Any, list[str]],
-    cv: str,
+    originals: dict[Name, Name],
+    results: dict[Name, Validated],
+    fits: dict[Name, jobs.FullFit],
+    doubts: dict[Name, list[str]],
+    cv: Validation,
+    filled: np.ndarray,
 ) -> pd.DataFrame:
     sources = list(originals.values())
     pointwise, p = zip(*(read_elpd(results[name].elpd) for name in sources), strict=True)
-    scores = np.array(pointwise)
+    scores = np.array(pointwise)[:, filled]
     elpd, root_rows = scores.sum(axis=1), np.sqrt(scores.shape[1])
     columns = {
         "elpd": elpd,
@@ -238,8 +293,8 @@ def _tabulate(
         "elpd_diff": elpd - elpd.max(),
         "dse": root_rows * (scores - scores[elpd.argmax()]).std(axis=1),
         "weight": stacking_weights(scores),
-        "bic": [wholes[name].bic for name in sources],
-        "K": [wholes[name].partition.K for name in sources],
+        "bic": [fits[name].bic for name in sources],
+        "K": [fits[name].partition.K for name in sources],
         "cv": cv,
         "pareto_k": [results[name].pareto_k for name in sources],
         "reliable": [not doubts[name] for name in originals],

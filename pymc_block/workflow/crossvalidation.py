@@ -1,22 +1,25 @@
 """Estimate each candidate's out-of-sample log density, by PSIS or by refitting."""
 
 import warnings
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_block._compat import make_elpd
-from pymc_block.algebra.partition import Partition
+from pymc_block._compat import Elpd, make_elpd
+from pymc_block._types import Name
+from pymc_block.engines.base import Sampling
+from pymc_block.model.problem import Problem
+from pymc_block.tables import Table
 from pymc_block.tables.coordinates import OBS, row_labels
 from pymc_block.workflow import jobs
-from pymc_block.workflow.fit import CHAIN_ADVICE
+from pymc_block.workflow.problem import filled_rows
 
-#: The exact method's folds are cheap, so a job takes many.
+#: A closed form's folds are cheap, so a job takes many.
 _FOLDS_PER_JOB = 100
 
 
@@ -24,60 +27,58 @@ _FOLDS_PER_JOB = 100
 class Validated:
     """An ``ELPDData``, the largest Pareto k if it has any, and why it cannot be trusted."""
 
-    elpd: Any
+    elpd: Elpd
     pareto_k: float
     doubts: list[str]
     needs_refits: bool = False
 
 
-def by_psis(whole: jobs.Whole) -> Validated:
+def by_psis(full: jobs.FullFit, table: Table) -> Validated:
     """ArviZ's Pareto-smoothed importance sampling, from one fit to all rows."""
     with warnings.catch_warnings():
         # Its warnings, and the overflows behind them, reach the user once, as doubts.
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("ignore", RuntimeWarning)
-        elpd = az.loo(whole.idata, pointwise=True)
-    k, doubts = np.asarray(elpd.pareto_k), []
+        elpd = az.loo(full.idata, pointwise=True)
+    k, doubts = np.asarray(elpd.pareto_k)[filled_rows(table)], []
     if bad := int((~(k <= elpd.good_k)).sum()):
         doubts.append(
             f"Pareto k is above {elpd.good_k:.2f} for {bad} of {k.size} rows, so the elpd is "
             "likely too high; use cv='kfold'"
         )
-    attrs = whole.idata.posterior.attrs
-    if attrs["scales"] == "fixed" and (whole.partition.sizes > 1).any():
+    if full.plugs_in_scales:
         doubts.append("its scales come from all rows, so the elpd is too high; use cv='auto'")
-    return Validated(elpd, float(k.max()), doubts + _chain_doubts(attrs["doubts"]), bool(bad))
+    return Validated(elpd, float(k.max()), doubts + full.engine.explain(full.doubts), bool(bad))
 
 
 def by_refitting(
-    study: jobs.Study,
-    candidates: dict[Any, Any],
-    wholes: dict[Any, jobs.Whole],
+    table: Table,
+    candidates: Mapping[Name, jobs.Candidate],
+    fits: Mapping[Name, jobs.FullFit],
     folds: list[np.ndarray],
+    sampling: Sampling,
+    seed: int,
     executor: Executor | None,
     progressbar: bool,
-) -> dict[Any, Validated]:
+) -> dict[Name, Validated]:
     """Fit again without each fold: the means, the scales, the prior and a learner's partition."""
     work = {}
     for name, candidate in candidates.items():
-        cheap = study.method == "exact" and isinstance(candidate, Partition)
-        step = _FOLDS_PER_JOB if cheap else 1
+        engine = fits[name].engine
+        step = _FOLDS_PER_JOB if engine.closed_form and isinstance(candidate, Problem) else 1
+        job = partial(jobs.hold_out, table, candidate, engine, sampling, seed)
         for first in range(0, len(folds), step):
-            work[name, first] = partial(
-                jobs.held_out, study, candidate, folds[first : first + step]
-            )
+            work[name, first] = partial(job, folds[first : first + step])
     done = jobs.run_all(work, executor, f"Cross-validating with {len(folds)} folds", progressbar)
 
-    order, rows = np.argsort(np.concatenate(folds)), np.asarray(row_labels(study.table))
-    n_samples, results = study.sampling.draws * study.sampling.chains, {}
+    filled, labels = filled_rows(table), np.asarray(row_labels(table))
+    rows, results = np.flatnonzero(filled)[np.concatenate(folds)], {}
     for name in candidates:
-        scores, doubts = zip(*(done[key] for key in work if key[0] == name), strict=True)
-        pointwise = xr.DataArray(np.concatenate(scores)[order], {OBS: rows}, [OBS], name="elpd_i")
-        p, doubt = wholes[name].lpd - float(pointwise.sum()), next(filter(None, doubts), "")
-        elpd = make_elpd(pointwise, p, n_samples, len(folds), bool(doubt))
-        results[name] = Validated(elpd, np.nan, _chain_doubts(doubt))
+        scores, doubts = zip(*(x for key in work if key[0] == name for x in done[key]), strict=True)
+        pointwise = xr.DataArray(np.zeros(len(labels)), {OBS: labels}, [OBS], name="elpd_i")
+        pointwise.values[rows] = np.concatenate(scores)
+        p, doubt = fits[name].lpd - float(pointwise.sum()), next(filter(None, doubts), "")
+        count = sampling.draws * sampling.chains
+        elpd = make_elpd(pointwise, p, count, len(folds), bool(doubt), filled)
+        results[name] = Validated(elpd, np.nan, fits[name].engine.explain(doubt))
     return results
-
-
-def _chain_doubts(doubts: str) -> list[str]:
-    return [f"NUTS ended with {doubts}; {CHAIN_ADVICE}"] if doubts else []

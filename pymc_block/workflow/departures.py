@@ -5,14 +5,14 @@ the prior shrinks it, and that is no fault of the partition.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
 from pymc_block._batches import batches
 from pymc_block.algebra.partition import Partition
-from pymc_block.model.draws import Draws
+from pymc_block.model.rows import RowModel
 from pymc_block.tables.coordinates import FEATURE, OBS
 from pymc_block.workflow.stored import Fit
 
@@ -66,7 +66,7 @@ def _normal_rows(fit: Fit, center: bool) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("the check needs the fit's observed_data group; pass the whole fit")
     values = fit.observed["x"].transpose(OBS, FEATURE).values
     seen = ~np.isnan(values)
-    weights = seen * (_student_weights(fit.draws(), values) if "nu" in fit.posterior else 1.0)
+    weights = seen * (_student_weights(fit.rows(), values) if "nu" in fit.posterior else 1.0)
     x = np.where(seen, values, 0.0)
     if center:
         x = x - _ratio((weights * x).sum(axis=0), weights.sum(axis=0))
@@ -74,16 +74,11 @@ def _normal_rows(fit: Fit, center: bool) -> tuple[np.ndarray, np.ndarray]:
     return _ratio(x, np.abs(x).max(axis=0)), seen.astype(float)
 
 
-def _student_weights(draws: Draws, values: np.ndarray) -> np.ndarray:
+def _student_weights(rows: RowModel, values: np.ndarray) -> np.ndarray:
     """The expected precision (T, 1) of each Student-t row, given which the row is normal."""
-    assert draws.nu is not None
-    names, nu, gaps = ("rho", "sigma", "mu"), np.median(draws.nu), np.isnan(values)
-    means = {name: getattr(draws, name).mean(axis=0, keepdims=True) for name in names}
-    normal = replace(draws, nu=None, **means)
-    distance = 2 * (
-        normal.log_density(np.where(gaps, np.nan, normal.mu)) - normal.log_density(values)
-    )
-    return (nu + (~gaps).sum(axis=1, keepdims=True)) / (nu + distance.T)
+    some = rows[:: 1 + len(rows) // 50]
+    assert some.nu is not None
+    return some.terms(values).weights(some.nu[:, None]).mean(axis=0)[:, None]
 
 
 def _correlations(

@@ -1,36 +1,30 @@
 """From data and labels to a posterior."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
 
 from pymc_block._memory import check_memory
-from pymc_block._messages import check_choice, warn
-from pymc_block._progress import progress
+from pymc_block._messages import check_choice, read_seed, warn, warning_once
 from pymc_block._threads import one_blas_thread
-from pymc_block.algebra.partition import PartitionLike
-from pymc_block.engines import exact
-from pymc_block.engines.nuts import sampler as nuts
-from pymc_block.model.draws import Draws
-from pymc_block.model.reference import find_reference
+from pymc_block._types import FitResult, Kind, Likelihood, Method, Scales, Seed, TableLike
+from pymc_block.engines.base import Engine, Posterior, Sampling
+from pymc_block.engines.choice import choose_engine
+from pymc_block.model.problem import Options, Problem
+from pymc_block.tables import Table, read_table
 from pymc_block.tables.coordinates import coordinates
 from pymc_block.workflow import stored
-from pymc_block.workflow.problem import Options, Problem, Sampling, read_seed
-
-CHAIN_ADVICE = "raise draws and tune, and for divergences target_accept"
+from pymc_block.workflow.problem import PriorCenter, Structure, filled_rows, read_problem
 
 
 def fit(
-    data: Any,
-    blocks: PartitionLike,
+    data: TableLike,
+    blocks: Structure,
     *,
-    kind: str = "correlation",
-    likelihood: str = "normal",
-    method: str = "auto",
+    kind: Kind = "correlation",
+    likelihood: Likelihood = "normal",
+    method: Method = "auto",
     center: bool = True,
-    scales: str = "auto",
-    prior_center: Any = None,
+    scales: Scales = "auto",
+    prior_center: PriorCenter = None,
     prior_strength: float | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -38,9 +32,9 @@ def fit(
     target_accept: float = 0.8,
     cores: int | None = None,
     log_likelihood: bool = True,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
-) -> Any:
+) -> FitResult:
     """The posterior of a block correlation or covariance model.
 
     Parameters
@@ -94,74 +88,47 @@ def fit(
     >>> idata.posterior["rho"].sel(block="a", other_block="b").mean().round(1).item()
     0.5
     """
-    options = Options(kind, likelihood, center, scales, prior_center, prior_strength)
+    options = Options(kind, likelihood, center, scales, prior_strength)
     sampling, rng = Sampling(draws, chains, tune, target_accept, cores), read_seed(random_seed)
     check_choice("log_likelihood", log_likelihood, (True, False))
-    problem = Problem.read(data, blocks, options)
-    method = options.method(method, problem.table)
-    idata = run(problem, method, sampling, rng, log_likelihood, progressbar)
-    if doubts := idata.posterior.attrs["doubts"]:
-        warn(f"the posterior is unreliable: NUTS ended with {doubts}; {CHAIN_ADVICE}")
-    return idata
+    with warning_once() as messages:
+        table = read_table(data)
+        problem = read_problem(table, blocks, options, prior_center)
+        engine = choose_engine(problem, method, sampling)
+        check_result(table, problem, engine, sampling, log_likelihood)
+        with one_blas_thread():
+            posterior, pointwise = engine.fit(problem, sampling, rng, progressbar), None
+            if log_likelihood:
+                pointwise = log_likelihood_of(engine, posterior, table, sampling)
+        for reason in engine.explain(str(posterior.facts["doubts"])):
+            warn(f"the posterior is unreliable: {reason}")
+        return stored.write(table, problem, engine, posterior, pointwise, messages)
 
 
-def check_size(problem: Problem, method: str, sampling: Sampling, log_likelihood: bool) -> None:
-    """Refuse a fit whose draws would not fit in memory."""
-    (T, n), K = problem.table.values.shape, problem.partition.K
-    count = sampling.draws * sampling.chains
-    each: float = 2 * K * K + K + n * (1 + problem.options.center)
-    if method == "nuts":  # nutpie keeps its warm-up, and the result is a copy of its buffers
-        each *= 3 + 1.5 * sampling.tune / sampling.draws
+def check_result(
+    table: Table, problem: Problem, engine: Engine, sampling: Sampling, log_likelihood: bool
+) -> None:
+    """Refuse, before the work, a result that would not fit in memory or whose names would clash."""
+    (T, n), K, count = table.values.shape, problem.partition.K, sampling.draws * sampling.chains
+    floats, pointwise = engine.floats_needed(problem, sampling), count * T * log_likelihood
     check_memory(
-        count * (each + T * log_likelihood) + 12 * K * K,
+        floats + pointwise,
         f"{count:,} draws for {K:,} blocks, {n:,} variables and {T:,} rows",
         "lower draws or chains, use a coarser partition"
-        + ", or pass log_likelihood=False" * bool(log_likelihood and each < T),
+        + ", or pass log_likelihood=False" * bool(pointwise > floats),
     )
+    coordinates(table, problem.partition)
 
 
-def run(
-    problem: Problem,
-    method: str,
-    sampling: Sampling,
-    rng: np.random.Generator,
-    log_likelihood: bool,
-    progressbar: bool,
-) -> Any:
-    """`fit` for checked arguments, without its warning."""
-    check_size(problem, method, sampling, log_likelihood)
-    coordinates(problem.table, problem.partition)  # refuses clashing names before the work
-    values, blocks = problem.table.values, problem.partition
-    shape = sampling.chains, sampling.draws
-    facts: dict[str, Any]
-    with one_blas_thread():
-        if method == "nuts":
-            draws, stats, strength = nuts.sample(problem, sampling, rng, progressbar)
-            posterior, facts = None, {"doubts": nuts.doubts(draws, stats, blocks)}
-        else:
-            reference = find_reference(values, blocks, problem.settings)
-            posterior, prior, strength = exact.solve(reference, blocks, problem.settings)
-            evidence = exact.log_marginal_likelihood(reference, prior, problem.settings.center)
-            facts = {"doubts": "", "log_marginal_likelihood": evidence}
-            stats = xr.Dataset(
-                {"diverging": (stored.SAMPLE, np.zeros(shape, dtype=bool))},
-                dict(zip(stored.SAMPLE, map(np.arange, shape), strict=True)),
-            )
-        with progress("Drawing", 2, progressbar and posterior is not None) as advance:
-            if posterior is not None:
-                flat = posterior.draw(shape[0] * shape[1], problem.settings.kind, rng)
-                draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in flat.items()}
-            advance()
-            pointwise = None
-            if log_likelihood:
-                flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
-                pointwise = _pointwise(stored.make_draws(flat, blocks), values).reshape(*shape, -1)
-    facts["prior_strength"] = float(strength)
-    return stored.write(problem, draws, stats, pointwise, posterior, facts)
-
-
-def _pointwise(draws: Draws, values: np.ndarray) -> np.ndarray:
-    result = draws.log_density(values)
-    # An empty row's is zero, but ArviZ cannot fit a Pareto tail to a constant.
-    result[:, np.isnan(values).all(axis=1)] = np.linspace(-1e-10, 1e-10, len(draws))[:, None]
-    return result
+def log_likelihood_of(
+    engine: Engine, posterior: Posterior, table: Table, sampling: Sampling
+) -> np.ndarray:
+    """Each row's log density (chain, draw, T), empty rows included."""
+    if (filled := filled_rows(table)).all():
+        result = engine.log_likelihood(posterior, table.values, sampling.cores)
+    else:
+        # An empty row's is zero, but ArviZ cannot fit a Pareto tail to a constant.
+        ramp = np.linspace(-1e-10, 1e-10, sampling.chains * sampling.draws)
+        result = np.tile(ramp[:, None], len(filled))
+        result[:, filled] = engine.log_likelihood(posterior, table.values[filled], sampling.cores)
+    return result.reshape(sampling.chains, sampling.draws, -1)

@@ -7,21 +7,23 @@ import pandas as pd
 
 from pymc_block._messages import check_count, quote
 from pymc_block.tables import Table
+from pymc_block.workflow.problem import filled_rows
 
 #: The exact method's default. It keeps the cost linear in the number of rows.
 MOST_EXACT_FOLDS = 300
-#: The default where each fold needs a run of NUTS or of a learner.
+#: The default where each fold needs a run of a sampler or of a learner.
 COSTLY_FOLDS = 5
 
 
 def read_folds(folds: Any, table: Table) -> list[np.ndarray]:
-    """The rows of each fold, from their number or from a label per row."""
-    T = len(table.values)
+    """Each fold's positions among the filled rows, from their number or from a label per row."""
+    filled, T = filled_rows(table), len(table.values)
     if np.ndim(folds) == 0:
         check_count("folds, if it is not a label per row,", folds, 2)
         if folds > T:
             raise ValueError(f"folds is {folds}, but the data have only {T} rows")
-        return [np.arange(first, T, folds) for first in range(folds)]
+        count = filled.sum()
+        return [np.arange(first, count, folds) for first in range(min(folds, count))]
     if isinstance(folds, pd.Series) and not folds.index.equals(table.rows):
         if not (folds.index.is_unique and table.rows.isin(folds.index).all()):
             raise ValueError(
@@ -31,9 +33,9 @@ def read_folds(folds: Any, table: Table) -> list[np.ndarray]:
         folds = folds.reindex(table.rows)
     if np.ndim(folds) != 1 or len(folds) != T:
         raise ValueError(f"folds must be a number, or one label for each of the {T} rows")
-    codes, labels = pd.factorize(pd.Series(folds))
+    codes, labels = pd.factorize(pd.Series(folds)[filled])
     if (codes < 0).any():
-        raise ValueError(f"row {quote(table.rows[codes < 0])} has no fold; give it one")
+        raise ValueError(f"row {quote(table.rows[filled][codes < 0])} has no fold; give it one")
     if len(labels) < 2:
         raise ValueError("all rows are in one fold, which leaves none to fit; use at least two")
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
@@ -41,8 +43,8 @@ def read_folds(folds: Any, table: Table) -> list[np.ndarray]:
 
 def check_folds(folds: list[np.ndarray], table: Table, center: bool) -> None:
     """Refuse folds without which a column could not be standardised."""
-    filled = ~np.isnan(table.values).all(axis=1)
-    if (left := min(filled.sum() - filled[fold].sum() for fold in folds)) < 2 + center:
+    table = table.take(filled_rows(table))
+    if (left := len(table.values) - max(map(len, folds))) < 2 + center:
         raise ValueError(
             f"too few rows: holding out a fold leaves {left}, and {2 + center} are needed; "
             "use more rows or smaller folds"

@@ -4,136 +4,152 @@ import inspect
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from pymc_block._messages import warn, warning_once
 from pymc_block._progress import progress
 from pymc_block._threads import one_blas_thread
+from pymc_block._types import FitResult, Method, Name
 from pymc_block.algebra.partition import Partition
-from pymc_block.engines import exact
+from pymc_block.engines.base import Engine, Sampling, fold_rng
+from pymc_block.engines.choice import choose_engine
 from pymc_block.estimation.mle import NoEstimateError, maximise
-from pymc_block.model.reference import find_reference
+from pymc_block.model.problem import Options, Problem
 from pymc_block.tables import Table
-from pymc_block.workflow.fit import run
-from pymc_block.workflow.predict import log_predictive
-from pymc_block.workflow.problem import Options, Problem, Sampling
+from pymc_block.workflow import stored
+from pymc_block.workflow.fit import log_likelihood_of
+from pymc_block.workflow.problem import PriorCenter, Structure, filled_rows, read_candidate
 
-Learner = Callable[..., Any]
+Result = TypeVar("Result")
+Key = tuple[Name, int]
 
 
 @dataclass(frozen=True)
-class Study:
-    """What all jobs of one comparison share."""
+class Learner:
+    """A function that finds the blocks in the rows that it is shown, and the rest of the model."""
 
-    table: Table
+    function: Callable[..., Structure]
     options: Options
-    method: str
-    sampling: Sampling
-    seed: int
+    prior_center: PriorCenter
 
-    def problem(self, candidate: Partition | Learner, table: Table) -> Problem:
-        """The candidate on these rows. A learner sees only them."""
-        blocks = candidate if isinstance(candidate, Partition) else self._learn(candidate, table)
-        return Problem.read_candidate(table, blocks, self.options)
-
-    def _learn(self, learner: Learner, table: Table) -> Any:
-        rows = table.values.copy()
+    def problem(self, table: Table, seed: int) -> Problem:
+        rows, options = table.values.copy(), self.options
         data = rows if table.columns is None else pd.DataFrame(rows, table.rows, table.columns)
-        shared = {"kind": self.options.kind, "center": self.options.center}
-        shared["likelihood"] = self.options.likelihood
-        shared |= {"random_seed": self.seed, "progressbar": False}
-        takes = set(inspect.signature(learner).parameters) - set(getattr(learner, "keywords", ()))
-        learned = learner(data, **{name: shared[name] for name in shared if name in takes})
-        return getattr(learned, "partition", learned) if hasattr(learned, "scores") else learned
+        shared = {"kind": options.kind, "center": options.center, "likelihood": options.likelihood}
+        shared |= {"random_seed": seed, "progressbar": False}
+        fixed = getattr(self.function, "keywords", ())
+        takes = set(inspect.signature(self.function).parameters) - set(fixed)
+        learned = self.function(data, **{name: shared[name] for name in shared if name in takes})
+        return read_candidate(table, unwrap(learned), options, self.prior_center)
+
+
+def unwrap(blocks: Structure) -> Structure:
+    """The partition of a `LearnedPartition`, and anything else as it is."""
+    return getattr(blocks, "partition", blocks) if hasattr(blocks, "scores") else blocks
+
+
+Candidate = Problem | Learner
 
 
 @dataclass(frozen=True)
-class Whole:
+class FullFit:
     """A candidate on all rows."""
 
     partition: Partition
+    engine: Engine
     bic: float
     #: The log predictive density of the rows that it was fitted to.
     lpd: float
-    idata: Any
+    #: Whether some of its scales were taken from the rows, and not sampled.
+    plugs_in_scales: bool
+    doubts: str
+    idata: FitResult | None
 
 
-def whole(study: Study, candidate: Partition | Learner, sample: bool) -> Whole:
-    """Fit all rows. Unless ``sample`` is set, the exact method makes no draws."""
-    problem = study.problem(candidate, study.table)
-    values, blocks, settings = study.table.values, problem.partition, problem.settings
-    idata, bic = None, np.nan
-    if sample or study.method == "nuts":
-        rng = np.random.default_rng(study.seed)
-        idata = run(problem, study.method, study.sampling, rng, True, False)
-        lpd = log_predictive(idata, study.table.values).sum()
+def fit_all_rows(
+    table: Table, candidate: Candidate, method: Method, sampling: Sampling, seed: int, psis: bool
+) -> FullFit:
+    """A closed form makes no draws, unless PSIS needs them."""
+    problem = candidate.problem(table, seed) if isinstance(candidate, Learner) else candidate
+    engine, rng = choose_engine(problem, method, sampling), np.random.default_rng(seed)
+    blocks, idata, fixed = problem.partition, None, False
+    if engine.closed_form and not psis:
+        scores, doubts = engine.held_out(problem, problem.values, sampling, rng)
     else:
-        lpd = _exact_scores(problem, values).sum()
-    if not study.table.has_gaps:
-        try:
-            bic = maximise(
-                values, blocks, kind=settings.kind, two_stage=False, center=settings.center
-            ).bic
-        except NoEstimateError:
-            bic = np.nan
-    return Whole(blocks, bic, float(lpd), idata)
+        posterior = engine.fit(problem, sampling, rng, False)
+        pointwise = log_likelihood_of(engine, posterior, table, sampling)
+        idata = stored.write(table, problem, engine, posterior, pointwise)
+        flat = pointwise.reshape(-1, pointwise.shape[-1])[:, filled_rows(table)]
+        scores = engine.log_predictive(posterior, problem.values, flat)
+        doubts = str(posterior.facts["doubts"])
+        fixed = idata.posterior.attrs["scales"] == "fixed" and blocks.n > blocks.K
+    return FullFit(blocks, engine, _bic(problem), float(scores.sum()), fixed, doubts, idata)
 
 
-def held_out(
-    study: Study, candidate: Partition | Learner, folds: list[np.ndarray]
-) -> tuple[np.ndarray, str]:
-    """The log density of the folds' rows, each fold by a fit without it, and any doubts."""
-    table = study.table
-    if study.method == "exact" and isinstance(candidate, Partition):
-        problem = study.problem(candidate, table)
-        scores = exact.cross_validate(table.values, problem.partition, problem.settings, folds)
-        return np.concatenate(scores), ""
-    scores, doubts = [], ""
+def hold_out(
+    table: Table,
+    candidate: Candidate,
+    engine: Engine,
+    sampling: Sampling,
+    seed: int,
+    folds: list[np.ndarray],
+) -> list[tuple[np.ndarray, str]]:
+    """For each fold of the filled rows: their log density by a fit without them, and its doubts."""
+    if isinstance(candidate, Problem):
+        return engine.cross_validate(candidate, folds, sampling, seed)
+    rows, results = np.flatnonzero(filled_rows(table)), []
     for fold in folds:
-        problem = study.problem(candidate, table.take(np.delete(np.arange(len(table.rows)), fold)))
-        if study.method == "exact":
-            scores.append(_exact_scores(problem, table.values[fold]))
-        else:
-            rng = np.random.default_rng([study.seed, 1 + fold[0]])
-            idata = run(problem, "nuts", study.sampling, rng, False, False)
-            scores.append(log_predictive(idata, table.values[fold]).to_numpy())
-            doubts = doubts or idata.posterior.attrs["doubts"]
-    return np.concatenate(scores), doubts
+        problem = candidate.problem(table.take(np.delete(rows, fold)), seed)
+        alike = choose_engine(problem, engine.method, sampling)
+        values = table.values[rows[fold]]
+        results.append(alike.held_out(problem, values, sampling, fold_rng(seed, fold)))
+    return results
 
 
 def run_all(
-    jobs: Mapping[Any, Callable[[], Any]], executor: Executor | None, title: str, show: bool
-) -> dict[Any, Any]:
-    """The result of each job. Keys are tuples that start with the candidate's name."""
+    jobs: Mapping[Key, Callable[[], Result]], executor: Executor | None, title: str, show: bool
+) -> dict[Key, Result]:
+    """The result of each job. Their warnings are given here, whatever process they arose in."""
     results = {}
     with progress(title, len(jobs), show) as advance:
         if executor is None:
             for key, job in jobs.items():
                 results[key] = _run(key[0], job)
                 advance()
-            return results
-        futures = {executor.submit(_run, key[0], job): key for key, job in jobs.items()}
-        try:
-            for future in as_completed(futures):
-                results[futures[future]] = future.result()
-                advance()
-        finally:
-            for future in futures:
-                future.cancel()
-    return results
+        else:
+            futures = {executor.submit(_run, key[0], job): key for key, job in jobs.items()}
+            try:
+                for future in as_completed(futures):
+                    results[futures[future]] = future.result()
+                    advance()
+            finally:
+                for future in futures:
+                    future.cancel()
+    for key in jobs:
+        for message in results[key][1]:
+            warn(message)
+    return {key: results[key][0] for key in jobs}
 
 
-def _run(name: Any, job: Callable[[], Any]) -> Any:
+def _run(name: Name, job: Callable[[], Result]) -> tuple[Result, list[str]]:
     try:
-        with one_blas_thread():
-            return job()
+        with one_blas_thread(), warning_once(silent=True) as messages:
+            return job(), messages
     except Exception as error:
         error.add_note(f"This happened while cross-validating partition {name!r}.")
         raise
 
 
-def _exact_scores(problem: Problem, values: np.ndarray) -> np.ndarray:
-    reference = find_reference(problem.table.values, problem.partition, problem.settings)
-    return exact.solve(reference, problem.partition, problem.settings)[0].log_predictive(values)
+def _bic(problem: Problem) -> float:
+    if problem.has_gaps or problem.factors is not None:
+        return np.nan
+    kind, center = problem.options.kind, problem.options.center
+    try:
+        return maximise(
+            problem.values, problem.partition, kind=kind, two_stage=False, center=center
+        ).bic
+    except NoEstimateError:
+        return np.nan

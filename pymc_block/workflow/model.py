@@ -1,26 +1,28 @@
 """The default PyMC model."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor
 from pymc.initial_point import make_initial_point_fn
 
-from pymc_block.algebra.partition import PartitionLike
+from pymc_block._messages import warning_once
+from pymc_block._types import Kind, Likelihood, Scales, TableLike
 from pymc_block.distributions.default_model import build_model
-from pymc_block.workflow.problem import Options, Problem
+from pymc_block.model.problem import Options
+from pymc_block.tables import read_table
+from pymc_block.workflow.problem import PriorCenter, Structure, read_problem
 
 
+@warning_once()
 def block_model(
-    data: Any,
-    blocks: PartitionLike,
+    data: TableLike,
+    blocks: Structure,
     *,
-    kind: str = "correlation",
-    likelihood: str = "normal",
+    kind: Kind = "correlation",
+    likelihood: Likelihood = "normal",
     center: bool = True,
-    scales: str = "auto",
-    prior_center: Any = None,
+    scales: Scales = "auto",
+    prior_center: PriorCenter = None,
     prior_strength: float | None = None,
 ) -> pm.Model:
     """The model that ``fit(method="nuts")`` samples, as a plain ``pm.Model``.
@@ -44,8 +46,9 @@ def block_model(
     >>> [variable.name for variable in model.deterministics]
     ['rho', 'A', 'lam', 'sigma']
     """
-    options = Options(kind, likelihood, center, scales, prior_center, prior_strength)
-    return build_model(Problem.read(data, blocks, options))[0]
+    options = Options(kind, likelihood, center, scales, prior_strength)
+    table = read_table(data)
+    return build_model(read_problem(table, blocks, options, prior_center), table)[0]
 
 
 def initial_values(model: pm.Model | None = None) -> dict[str, np.ndarray]:

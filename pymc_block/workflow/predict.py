@@ -1,23 +1,20 @@
 """Predictions from a fit: the density of new rows, and draws of them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
 from pymc_block._batches import batches
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_count, read_seed
 from pymc_block._threads import one_blas_thread
-from pymc_block.model import conditional
+from pymc_block._types import FitResult, Seed, TableLike
 from pymc_block.tables import Table, read_new_rows
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.workflow.stored import SAMPLE, Fit
 
 
-def log_predictive(idata: Any, new_rows: Any) -> pd.Series:
+def log_predictive(idata: FitResult, new_rows: TableLike) -> pd.Series:
     """The log posterior predictive density of each new row, in the data's own units.
 
     For an exact fit and a complete row it is a closed form. Otherwise it is an average over the
@@ -43,27 +40,19 @@ def log_predictive(idata: Any, new_rows: Any) -> pd.Series:
     """
     fit = Fit.read(idata)
     table = fit.read_rows(new_rows)
-    values, exact = table.values, fit.exact()
-    result, averaged = np.empty(len(values)), np.isnan(values).any(axis=1) | (exact is None)
     with one_blas_thread():
-        if exact is not None and not averaged.all():
-            result[~averaged] = exact.log_predictive(values[~averaged])
-        if (rows := np.flatnonzero(averaged)).size:
-            draws = fit.draws()
-            for batch in batches(len(rows), len(draws) // 4 + 1):
-                each = draws.log_density(values[rows[batch]])
-                result[rows[batch]] = logsumexp(each, axis=0) - np.log(len(draws))
+        result = fit.engine.log_predictive(fit.arrays(), table.values)
     return pd.Series(result, index=table.rows, name="log_predictive")
 
 
 def predict(
-    idata: Any,
-    given: Any = None,
+    idata: FitResult,
+    given: "TableLike | None" = None,
     *,
-    block_means: Any = None,
+    block_means: "TableLike | None" = None,
     n_rows: int | None = None,
     draws: int | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
 ) -> xr.DataArray:
     """Draw rows from the posterior predictive distribution, given what is known of them.
 
@@ -125,14 +114,14 @@ def predict(
 
     kept = np.arange(draws) * length // draws
     chosen = (length * np.arange(chains)[:, None] + kept).ravel()
-    posterior, result = fit.draws(), np.empty((len(chosen), T, blocks.n))
+    posterior, result = fit.rows(), np.empty((len(chosen), T, blocks.n))
     with one_blas_thread():
         for batch in batches(len(chosen), T * blocks.n + blocks.K * (blocks.K + blocks.n // 8)):
             part = posterior[chosen[batch]]
             if block_means is None:
-                result[batch] = conditional.given_entries(part, table.values, rng)
+                result[batch] = part.given_entries(table.values, rng)
             else:
-                result[batch] = conditional.given_averages(part, which, table.values, rng)
+                result[batch] = part.given_averages(which, table.values, rng)
     coords = {
         "chain": fit.posterior["chain"].values,
         "draw": fit.posterior["draw"].values[kept],
@@ -142,7 +131,7 @@ def predict(
     return xr.DataArray(result.reshape(chains, draws, T, -1), coords, list(coords), name="x")
 
 
-def _read_averages(fit: Fit, block_means: Any) -> tuple[Table, np.ndarray]:
+def _read_averages(fit: Fit, block_means: TableLike) -> tuple[Table, np.ndarray]:
     """The scenarios, with a column for each block that they name, and those blocks."""
     labels = fit.partition.labels
     try:

@@ -1,89 +1,82 @@
 """The layout of a fit, which is also the format of a saved one. docs/results.md describes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_block._compat import get_group, make_result
+from pymc_block._types import FitResult, TableLike
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition
-from pymc_block.engines.exact import ExactPosterior
-from pymc_block.model.conjugate import Conjugate
-from pymc_block.model.draws import Draws
+from pymc_block.engines.base import Dims, Engine, Posterior
+from pymc_block.engines.choice import engine_named
+from pymc_block.model.problem import Problem
+from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table, read_new_rows
 from pymc_block.tables.coordinates import BLOCK, DIMS, FEATURE, OBS, OTHER, as_text, coordinates
-from pymc_block.workflow.problem import Problem
 
 FORMAT = 1
 SAMPLE = ("chain", "draw")
-_CONJUGATE = {
-    "scale": (BLOCK, OTHER),
-    "dof": (),
-    "average_dof": (),
-    "lam_scale": (BLOCK,),
-    "lam_dof": (BLOCK,),
-}
 
 
 def write(
+    table: Table,
     problem: Problem,
-    draws: dict[str, np.ndarray],
-    stats: xr.Dataset,
+    engine: Engine,
+    posterior: Posterior,
     log_likelihood: np.ndarray | None,
-    exact: ExactPosterior | None,
-    facts: dict[str, Any],
-) -> Any:
-    """The ArviZ object for draws of shape (chain, draw, ...)."""
-    table, blocks, options = problem.table, problem.partition, problem.options
-    coords = coordinates(table, blocks) | {name: stats[name].values for name in SAMPLE}
+    warnings: Sequence[str] = (),
+) -> FitResult:
+    """The ArviZ object."""
+    blocks, options, dims = problem.partition, problem.options, DIMS | engine.dims
+    coords = coordinates(table, blocks)
 
-    def group(variables: dict[str, tuple[Any, Any]]) -> xr.Dataset:
+    def group(variables: dict[str, tuple[Dims, np.ndarray]]) -> xr.Dataset:
         dataset = xr.Dataset(variables)
-        return dataset.assign_coords({dim: np.asarray(coords[dim]) for dim in dataset.dims})
+        labels = {dim: coords.get(dim, np.arange(size)) for dim, size in dataset.sizes.items()}
+        return dataset.assign_coords({dim: np.asarray(x) for dim, x in labels.items()})
 
-    constants: dict[str, Any] = {"block_index": ((FEATURE,), np.array(blocks.codes))}
-    constants["block_size"] = (BLOCK,), np.array(blocks.sizes)
-    center, form = problem.settings.prior_center, "default"
+    constants: dict[str, tuple[Dims, np.ndarray]] = {
+        "block_index": ((FEATURE,), np.array(blocks.codes)),
+        "block_size": ((BLOCK,), np.array(blocks.sizes)),
+    }
+    center, form = problem.prior_center, "default"
     if isinstance(center, Partition):
         constants["prior_group"], form = ((BLOCK,), np.array(center.codes)), "partition"
     elif isinstance(center, BlockMatrix):
         constants["prior_A"], form = (DIMS["A"], center.A), "matrix"
         constants["prior_lam"] = DIMS["lam"], center.lam
-    if exact is not None:
-        for name, dims in _CONJUGATE.items():
-            constants[f"conjugate_{name}"] = dims, getattr(exact.conjugate, name)
-        constants["mean"], constants["scale"] = ((FEATURE,), exact.mean), ((FEATURE,), exact.scale)
-        constants["mean_variance"] = (), exact.mean_variance
+    constants |= {name: (dims[name], x) for name, x in posterior.summaries.items()}
 
     groups = {
-        "posterior": group({name: (SAMPLE + DIMS[name], x) for name, x in draws.items()}),
-        "sample_stats": stats,
+        "posterior": group({name: (SAMPLE + dims[name], x) for name, x in posterior.draws.items()}),
+        "sample_stats": group({name: (SAMPLE, x) for name, x in posterior.stats.items()}),
         "observed_data": group({"x": ((OBS, FEATURE), table.values)}),
         "constant_data": group(constants),
     }
     if log_likelihood is not None:
         groups["log_likelihood"] = group({"x": ((*SAMPLE, OBS), log_likelihood)})
-    scales = "sampled" if exact is None and problem.samples_scales else "fixed"
     groups["posterior"].attrs = {
         "pymc_block_format": FORMAT,
         "pymc_block_version": version("pymc-block"),
-        "method": "nuts" if exact is None else "exact",
+        "method": engine.method,
         "kind": options.kind,
         "likelihood": options.likelihood,
         "center": int(options.center),
-        "scales": scales if options.kind == "correlation" else "per block",
         "prior_center": form,
         "named_columns": int(table.columns is not None),
-        **facts,
+        "warnings": "\n".join(warnings),
+        **posterior.facts,
+        **({"scales": "per block"} if options.kind == "covariance" else {}),
     }
     return make_result(groups)
 
 
-def is_fit(idata: Any) -> bool:
+def is_fit(idata: object) -> bool:
     """Whether this is an ArviZ object, or the posterior group of one."""
     return isinstance(idata, xr.Dataset | xr.DataTree) or hasattr(idata, "posterior")
 
@@ -98,7 +91,7 @@ class Fit:
     partition: Partition
 
     @classmethod
-    def read(cls, idata: Any) -> "Fit":
+    def read(cls, idata: object) -> "Fit":
         posterior, constants = get_group(idata, "posterior"), get_group(idata, "constant_data")
         if posterior is None or constants is None or "pymc_block_format" not in posterior.attrs:
             raise TypeError(
@@ -133,25 +126,29 @@ class Fit:
         x = self.posterior[name].transpose(*SAMPLE, *DIMS[name]).values
         return x.reshape(-1, *x.shape[2:])
 
-    def draws(self) -> Draws:
-        named = {
-            name: self.values(name)
-            for name in ("rho", "sigma", "mu", "nu")
-            if name in self.posterior
-        }
-        return make_draws(named, self.partition)
+    @property
+    def engine(self) -> Engine:
+        attrs = self.posterior.attrs
+        return engine_named(attrs["method"], "factors" in attrs)
 
-    def exact(self) -> ExactPosterior | None:
-        """The closed form, if the fit has one."""
-        if self.posterior.attrs["method"] != "exact":
-            return None
-        stored = {name: x.values[()] for name, x in self.constants.items()}
-        terms = {name: stored[f"conjugate_{name}"] for name in _CONJUGATE}
-        conjugate = Conjugate(**terms, sizes=self.partition.sizes)
-        mean, scale, variance = stored["mean"], stored["scale"], float(stored["mean_variance"])
-        return ExactPosterior(conjugate, mean, scale, variance, self.partition)
+    def arrays(self) -> Posterior:
+        """What the engine returned, without the sampler's statistics."""
+        dims = DIMS | self.engine.dims
+        draws, summaries = (
+            {
+                name: group[name].transpose(*lead, *dims[name]).values
+                for name in dims
+                if name in group
+            }
+            for group, lead in ((self.posterior, SAMPLE), (self.constants, ()))
+        )
+        return Posterior(self.partition, draws, {}, summaries, dict(self.posterior.attrs))
 
-    def read_rows(self, rows: Any, *, partial: bool = False) -> Table:
+    def rows(self) -> RowModel:
+        """The distribution of a new row under each draw."""
+        return self.engine.rows(self.arrays())
+
+    def read_rows(self, rows: TableLike, *, partial: bool = False) -> Table:
         """New rows, with their columns matched to the fit's."""
         blocks = self.partition
         return read_new_rows(rows, blocks.n, blocks.variables, partial=partial, spell=self.spell)
@@ -160,9 +157,3 @@ class Fit:
         """Names as the fit has stored them, among its columns or its blocks."""
         among = self.partition.variables if among is None else among
         return as_text(names) if among is not None and among.inferred_type == "string" else names
-
-
-def make_draws(named: dict[str, np.ndarray], blocks: Partition) -> Draws:
-    """`Draws` from arrays by name, with one leading axis."""
-    mu = named.get("mu", np.broadcast_to(0.0, named["sigma"].shape))
-    return Draws(blocks, named["rho"], named["sigma"], mu, named.get("nu"))

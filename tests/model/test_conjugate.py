@@ -6,11 +6,11 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_block as pb
-from pymc_block.model import conditional
+from pymc_block.model.blocks import BlockRows
 from pymc_block.model.conjugate import Conjugate
-from pymc_block.model.draws import Draws
 from pymc_block.model.moments import Moments, project
-from pymc_block.model.reference import Settings, find_reference
+from pymc_block.model.plugin import PlugIn
+from pymc_block.model.problem import Options, Problem
 from pymc_block.model.shrinkage import choose_shrinkage, strength_cap
 from tests.oracles import (
     block_sizes,
@@ -76,11 +76,11 @@ def test_the_data_choose_the_strength(rng):
     assert choose_shrinkage(structured, pb.Partition(sector), None).strength > 25
 
 
-def test_the_reference_allows_for_gaps_and_heavy_tails(rng):
+def test_the_plug_in_allows_for_gaps_and_heavy_tails(rng):
     rho, sigma = random_rho(CODES, rng), np.arange(1.0, 7)
     x = 3 + sigma * simulate(rho, CODES, 20_000, rng) / np.sqrt(rng.chisquare(3, (20_000, 1)) / 3)
     x[rng.random(x.shape) < 0.3] = np.nan
-    found = find_reference(x, BLOCKS, Settings("correlation", True), heavy_tails=True)
+    found = PlugIn.of(Problem(x[~np.isnan(x).all(axis=1)], BLOCKS, Options(likelihood="studentt")))
     np.testing.assert_allclose(found.scale, sigma, rtol=0.04)
     B = dense(found.moments.A, found.moments.lam, CODES)
     np.testing.assert_allclose(B, dense_correlation(rho, CODES), atol=0.04)
@@ -89,7 +89,7 @@ def test_the_reference_allows_for_gaps_and_heavy_tails(rng):
 def repeated_draws(codes, count, nu, rng):
     rho, (mu, sigma) = random_rho(codes, rng), rng.uniform(1, 3, (2, len(codes)))
     stacks = (np.broadcast_to(x, (count, *np.shape(x))) for x in (rho, sigma, mu))
-    draws = Draws(pb.Partition(codes), *stacks, nu and np.full(count, nu))
+    draws = BlockRows(pb.Partition(codes), *stacks, nu and np.full(count, nu))
     return draws, mu, dense_correlation(rho, codes) * np.outer(sigma, sigma)
 
 
@@ -101,7 +101,7 @@ def test_the_density_of_each_draw_matches_scipy(sizes, seed, nu, gaps):
     stacks = [np.concatenate([getattr(p[0], k) for p in parts]) for k in ("rho", "sigma", "mu")]
     x = rng.normal(size=(5, len(codes)))
     x = with_gaps(x, codes, rng) if gaps else x
-    actual = Draws(parts[0][0].partition, *stacks, nu and np.full(2, nu)).log_density(x)
+    actual = BlockRows(parts[0][0].partition, *stacks, nu and np.full(2, nu)).log_density(x)
     np.testing.assert_allclose(actual, [dense_logpdf(x, *p[1:], nu) for p in parts], rtol=1e-9)
 
 
@@ -121,7 +121,7 @@ def assert_conditional(drawn, mu, cov, nu, known, values):
 def test_rows_given_entries(nu, rng):
     draws, mu, cov = repeated_draws(CODES, 60_000, nu, rng)
     x = with_gaps(4 * rng.normal(size=(5, 6)), CODES, rng)
-    drawn = conditional.given_entries(draws, x, rng)
+    drawn = draws.given_entries(x, rng)
     for t, seen in enumerate(~np.isnan(x)):
         assert_conditional(drawn[:, t], mu, cov, nu, np.eye(6)[seen], x[t, seen])
 
@@ -130,6 +130,6 @@ def test_rows_given_entries(nu, rng):
 def test_rows_given_block_averages(nu, rng):
     draws, mu, cov = repeated_draws(CODES, 60_000, nu, rng)
     which, values = np.array([2, 1]), np.array([[-5.0, 1.0]])
-    drawn = conditional.given_averages(draws, which, values, rng)[:, 0]
+    drawn = draws.given_averages(which, values, rng)[:, 0]
     member = which[:, None] == CODES
     assert_conditional(drawn, mu, cov, nu, member / member.sum(axis=1, keepdims=True), values[0])

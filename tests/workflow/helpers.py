@@ -1,3 +1,5 @@
+import os
+
 import arviz as az
 import numpy as np
 import xarray as xr
@@ -10,7 +12,9 @@ RHO = np.array(
     [[0.5, 0.3, 0.2, 0.0], [0.3, 1, 0.1, 0.2], [0.2, 0.1, 0.4, -0.1], [0.0, 0.2, -0.1, -0.3]]
 )
 SAMPLE = ["chain", "draw"]
-QUIET = {"random_seed": 1, "progressbar": False}
+#: Every test that samples must pass whatever this is.
+SEED = int(os.environ.get("TEST_SEED", 1))
+QUIET = {"random_seed": SEED, "progressbar": False}
 
 
 def quick_fit(data, blocks, **options):

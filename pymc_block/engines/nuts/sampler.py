@@ -1,41 +1,38 @@
-"""Sample the default model with nutpie, and judge the chains."""
+"""Sample a PyMC model with nutpie."""
 
 from collections.abc import Callable
 from threading import Lock
-from typing import Any
 
-import arviz as az
 import numpy as np
 import nutpie
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_block._batches import batches
 from pymc_block._compat import get_group
-from pymc_block.algebra.partition import Partition
-from pymc_block.distributions.default_model import build_model
+from pymc_block.engines.base import Sampling
 from pymc_block.engines.nuts.compiled import compile_logp, split_point
 from pymc_block.tables.coordinates import DIMS
-from pymc_block.workflow.problem import Problem, Sampling
 
 #: PyTensor's compilation changes process-wide flags, so threads take turns at it.
 _compiling = Lock()
-_MOST_CHECKED = 500
 
 
 def sample(
-    problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
-) -> tuple[dict[str, np.ndarray], xr.Dataset, float]:
+    build: Callable[[], tuple[pm.Model, float]],
+    sampling: Sampling,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], float]:
     """Draws (chain, draw, ...) by name, the sampler's statistics, and the prior's strength."""
     # Only logp is worth Numba's compilation. The start and the recorded variables are computed
     # a few times, and NumPy does that in less time than compiling them would take.
     with _compiling, pytensor.config.change_flags(mode="FAST_COMPILE"):
-        model, strength = build_model(problem)
+        model, strength = build()
         point = model.initial_point()
         start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
         sizes = [point[value.name].size for value in model.value_vars]
@@ -62,9 +59,10 @@ def sample(
         save_warmup=False,
         progress_bar=progressbar,
     )
-    stats: Any = get_group(trace, "sample_stats")
-    plain = [name for name, x in stats.items() if x.ndim == 2 and x.dtype.kind in "biuf"]
-    return record(trace.posterior["point"].values), stats[plain].drop_attrs(), strength
+    stats = get_group(trace, "sample_stats")
+    assert stats is not None
+    plain = {str(k): x.values for k, x in stats.items() if x.ndim == 2 and x.dtype.kind in "biuf"}
+    return record(trace.posterior["point"].values), plain, strength
 
 
 def _recorder(model: pm.Model, sizes: list[int]) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
@@ -87,27 +85,3 @@ def _recorder(model: pm.Model, sizes: list[int]) -> Callable[[np.ndarray], dict[
         return dict(zip(names, shaped, strict=True))
 
     return record
-
-
-def doubts(draws: dict[str, np.ndarray], stats: xr.Dataset, blocks: Partition) -> str:
-    """What is wrong with the chains, or nothing."""
-    found = []
-    if divergences := int(stats["diverging"].sum()):
-        found.append(f"{divergences} divergences")
-    chains, length = stats["diverging"].shape
-    if length < 4:
-        return "too few draws to judge the chains"
-    distinct = np.tri(blocks.K, k=-1, dtype=bool) | np.diag(blocks.sizes > 1)
-    series = [draws["rho"][..., distinct]]
-    series += [np.atleast_3d(draws[name]) for name in ("sigma", "mu", "nu") if name in draws]
-    values = np.concatenate([x[..., :: 1 + x.shape[-1] // _MOST_CHECKED] for x in series], axis=-1)
-    # ArviZ takes a series for constant by its absolute range, so the units must go.
-    values = values - values.mean(axis=(0, 1))
-    if not (spread := values.std(axis=(0, 1))).all():
-        return "chains that never moved"
-    checked: Any = xr.Dataset({"x": (("chain", "draw", "entry"), values / spread)})
-    if not (ess := float(az.ess(checked)["x"].min())) >= 100:
-        found.append(f"an effective sample size of {ess:.0f}")
-    if chains > 1 and not (rhat := float(az.rhat(checked)["x"].max())) <= 1.05:
-        found.append(f"an R-hat of {rhat:.2f}")
-    return " and ".join(found)

@@ -1,0 +1,144 @@
+"""An engine says whether it supports a problem, fits it, and scores held-out rows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_block._messages import check_count, check_positive
+from pymc_block._types import Method
+from pymc_block.algebra.partition import Partition
+from pymc_block.model.blocks import BlockRows
+from pymc_block.model.problem import Problem
+from pymc_block.model.rows import RowModel
+
+DEFAULT_TARGET_ACCEPT = 0.8
+Dims = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How much to draw, and how. `fit` describes each option."""
+
+    draws: int = 1000
+    chains: int = 4
+    tune: int = 500
+    target_accept: float = DEFAULT_TARGET_ACCEPT
+    cores: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("draws", "chains", "tune"):
+            check_count(name, getattr(self, name))
+        if self.cores is not None:
+            check_count("cores", self.cores)
+        check_positive("target_accept", self.target_accept)
+        if self.target_accept >= 1:
+            raise ValueError(f"target_accept must be below 1, not {self.target_accept!r}")
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What an engine returns, and what a stored fit is read back into.
+
+    ``draws`` and the sampler's ``stats`` have the leading axes (chain, draw). ``summaries`` are
+    whatever else the engine needs for predictions, and ``facts`` become the fit's attributes.
+    """
+
+    partition: Partition
+    draws: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    summaries: dict[str, np.ndarray] = field(default_factory=dict)
+    facts: dict[str, str | float] = field(default_factory=dict)
+
+    def flat(self, name: str) -> np.ndarray:
+        """The draws of one variable, with the chains joined."""
+        x = self.draws[name]
+        return x.reshape(-1, *x.shape[2:])
+
+
+class Engine(ABC):
+    """A way to the posterior. A new one is a subclass, and a line in `engines.choice`."""
+
+    #: What ``method=`` calls it, and what a message does.
+    method: ClassVar[Method]
+    title: ClassVar[str]
+    #: Whether `held_out` is a closed form, so that hundreds of folds are cheap and need no draws.
+    closed_form: ClassVar[bool] = False
+    #: Whether it fits blocks with factors, rather than a pure block matrix.
+    with_factors: ClassVar[bool] = False
+    #: The dimensions of its summaries, and of the draws that only it has.
+    dims: ClassVar[dict[str, Dims]] = {}
+    #: What to do about poor chains.
+    advice: ClassVar[str] = "raise draws and tune"
+
+    def obstacle(self, problem: Problem) -> str | None:
+        """If it cannot fit this problem, a message that says why and what to do."""
+        return None
+
+    def floats_needed(self, problem: Problem, sampling: Sampling) -> float:
+        """About how many numbers a fit holds at its peak, without the log-likelihood."""
+        K, n = problem.partition.K, problem.partition.n
+        each = 2 * K * K + K + n * (1 + problem.options.center)
+        return sampling.draws * sampling.chains * each + 12 * K * K
+
+    @abstractmethod
+    def fit(
+        self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
+    ) -> Posterior:
+        """Draw from the posterior.
+
+        Its facts hold ``scales``, "sampled" or "fixed", and ``doubts`` about the chains.
+        """
+
+    def rows(self, posterior: Posterior) -> RowModel:
+        """The distribution of a new row under each draw."""
+        names = (name for name in ("rho", "sigma", "mu", "nu") if name in posterior.draws)
+        return BlockRows.from_correlation(
+            posterior.partition, **{name: posterior.flat(name) for name in names}
+        )
+
+    def log_likelihood(
+        self, posterior: Posterior, values: np.ndarray, cores: int | None
+    ) -> np.ndarray:
+        """The log density (draws, T) of the rows that it was fitted to."""
+        return self.rows(posterior).log_density(values, cores)
+
+    def log_predictive(
+        self, posterior: Posterior, values: np.ndarray, densities: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The log posterior predictive density (T,) of rows.
+
+        ``densities`` (draws, T) are their log densities under each draw, if those are at hand.
+        """
+        if densities is None:
+            return self.rows(posterior).log_average_density(values)
+        return logsumexp(densities, axis=0) - np.log(len(densities))
+
+    def explain(self, doubts: str) -> list[str]:
+        """The doubts about its chains with their remedy, if there are any."""
+        return [f"{self.title} ended with {doubts}; {self.advice}"] if doubts else []
+
+    def held_out(
+        self, problem: Problem, values: np.ndarray, sampling: Sampling, rng: np.random.Generator
+    ) -> tuple[np.ndarray, str]:
+        """`log_predictive` of ``values`` after a fit to the problem, and that fit's doubts."""
+        posterior = self.fit(problem, sampling, rng, False)
+        return self.log_predictive(posterior, values), str(posterior.facts["doubts"])
+
+    def cross_validate(
+        self, problem: Problem, folds: list[np.ndarray], sampling: Sampling, seed: int
+    ) -> list[tuple[np.ndarray, str]]:
+        """`held_out` for each fold of the problem's rows, from the other rows."""
+        return [
+            self.held_out(
+                problem.without(fold), problem.values[fold], sampling, fold_rng(seed, fold)
+            )
+            for fold in folds
+        ]
+
+
+def fold_rng(seed: int, fold: np.ndarray) -> np.random.Generator:
+    """A generator for one fold, whatever job or process it lands in."""
+    return np.random.default_rng([seed, 1 + fold[0]])

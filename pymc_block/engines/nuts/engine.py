@@ -1,0 +1,31 @@
+"""NUTS as an engine."""
+
+import numpy as np
+
+from pymc_block.engines.base import Engine, Posterior, Sampling
+from pymc_block.engines.diagnostics import chain_doubts
+from pymc_block.model.problem import Problem
+
+
+class Nuts(Engine):
+    method, title = "nuts", "NUTS"
+    advice = "raise draws and tune, and for divergences target_accept"
+
+    def floats_needed(self, problem: Problem, sampling: Sampling) -> float:
+        # nutpie keeps its warm-up, and the result is a copy of its buffers.
+        return super().floats_needed(problem, sampling) * (3 + 1.5 * sampling.tune / sampling.draws)
+
+    def fit(
+        self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
+    ) -> Posterior:
+        # The other engines need no PyMC, which takes seconds to import.
+        from pymc_block.distributions.default_model import build_model
+        from pymc_block.engines.nuts.sampler import sample
+
+        draws, stats, strength = sample(lambda: build_model(problem), sampling, rng, progressbar)
+        facts: dict[str, str | float] = {
+            "doubts": chain_doubts(draws, stats["diverging"], problem.partition),
+            "prior_strength": strength,
+            "scales": "sampled" if problem.options.samples_scales else "fixed",
+        }
+        return Posterior(problem.partition, draws, stats, facts=facts)

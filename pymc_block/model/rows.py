@@ -1,0 +1,124 @@
+"""A row model: the distribution of rows at given parameters, batched over D draws.
+
+A row is μ + z / √g, where z is normal with the scale matrix Σ, and g is 1 or, for Student-t rows,
+χ²_ν / ν. A subclass supplies the algebra of Σ. Densities and conditional draws follow here.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+from pymc_block._batches import batches
+from pymc_block._threads import each_in_threads
+from pymc_block.algebra.partition import Partition
+
+Dof = np.ndarray | float | None
+
+
+class Terms(NamedTuple):
+    """For the observed part of each row: (x − μ)'Σ⁻¹(x − μ), log det Σ, and its length."""
+
+    distance: np.ndarray
+    logdet: np.ndarray | float
+    length: np.ndarray | int
+
+    def log_density(self, nu: Dof) -> np.ndarray:
+        """The normal log density, or with ``nu`` the Student-t's."""
+        d, m = self.distance, self.length
+        if nu is None:
+            return (d + (m * np.log(2 * np.pi) + self.logdet)) * -0.5
+        constant = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(np.pi * nu)
+        return constant - (self.logdet + (nu + m) * np.log1p(d / nu)) / 2
+
+    def weights(self, nu: np.ndarray | float, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Each Student-t row's g, which is χ²(ν + length) / (ν + distance): its mean, or a draw."""
+        dof = nu + self.length
+        top = dof if rng is None else rng.chisquare(dof, self.distance.shape)
+        return top / (nu + self.distance)
+
+
+class RowModel(ABC):
+    """D draws of the mean ``mu`` (D, n), of Σ, and for Student-t rows of ``nu`` (D,)."""
+
+    partition: Partition
+    mu: np.ndarray
+    nu: np.ndarray | None
+
+    @abstractmethod
+    def __getitem__(self, which: slice | np.ndarray) -> Self:
+        """Some of the draws."""
+
+    @abstractmethod
+    def terms(self, values: np.ndarray) -> Terms:
+        """The terms (D, T) of rows (T, n) with NaN for gaps."""
+
+    @abstractmethod
+    def noise(self, T: int, rng: np.random.Generator) -> np.ndarray:
+        """Normal rows (D, T, n) with mean zero and covariance Σ."""
+
+    @abstractmethod
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """Σx along the last axis of x (D, m, n)."""
+
+    @abstractmethod
+    def regress(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """The mean of each gap in zero-mean rows x (D, T, n), given what is ``observed`` (T, n).
+
+        The result has x's shape. Only observed entries are read, and only the others mean anything.
+        """
+
+    def __len__(self) -> int:
+        return len(self.mu)
+
+    def prepare(self, values: np.ndarray) -> tuple[Callable[[slice], Terms], int]:
+        """`terms` as a function of a batch of the draws, and the numbers that it holds for each."""
+        return lambda batch: self[batch].terms(values), len(values)
+
+    def log_density(self, values: np.ndarray, cores: int | None = 1) -> np.ndarray:
+        """The log density (D, T) of the observed part of each row, under each draw."""
+        result, (terms, floats) = np.empty((len(self), len(values))), self.prepare(values)
+
+        def fill(batch: slice) -> None:
+            result[batch] = terms(batch).log_density(
+                None if self.nu is None else self.nu[batch, None]
+            )
+
+        each_in_threads(fill, list(batches(len(self), floats)), cores)
+        result[:, np.isnan(values).all(axis=1)] = 0.0
+        return result
+
+    def log_average_density(self, values: np.ndarray) -> np.ndarray:
+        """The logarithm (T,) of each row's density, averaged over the draws."""
+        result = np.empty(len(values))
+        for batch in batches(len(values), len(self) // 4 + 1):
+            result[batch] = logsumexp(self.log_density(values[batch]), axis=0) - np.log(len(self))
+        return result
+
+    # Both use Matheron's rule: draw a whole row, and move it by the regression on what is known.
+
+    def given_entries(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Rows (D, T, n) that equal ``values`` (T, n) wherever those are not NaN."""
+        observed, mu, free = ~np.isnan(values), self.mu[:, None], self.noise(len(values), rng)
+        if self.nu is not None:
+            free *= self._tails(self.terms(values), rng)
+        return np.where(observed, values, mu + free + self.regress(values - mu - free, observed))
+
+    def given_averages(
+        self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Rows (D, T, n) in which the blocks ``which`` (m,) have these ``averages`` (T, m)."""
+        blocks, mu, free = self.partition, self.mu[:, None], self.noise(len(averages), rng)
+        H = (blocks.codes == which[:, None]) / blocks.sizes[which, None]
+        cross = self.times(np.broadcast_to(H, (len(self), *H.shape)))
+        precision, known = np.linalg.inv(cross @ H.T), averages - mu @ H.T
+        if self.nu is not None:
+            distance = (known @ precision * known).sum(axis=-1)
+            free *= self._tails(Terms(distance, 0.0, len(which)), rng)
+        return mu + free + (known - free @ H.T) @ precision @ cross
+
+    def _tails(self, terms: Terms, rng: np.random.Generator) -> np.ndarray:
+        assert self.nu is not None
+        return terms.weights(self.nu[:, None], rng)[..., None] ** -0.5
