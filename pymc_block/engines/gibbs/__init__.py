@@ -1,0 +1,1 @@
+"""Gibbs samplers, which need no PyTensor graph."""

@@ -1,0 +1,58 @@
+"""Update ν and the overall size of Student-t rows, with the row weights integrated out.
+
+Given the weights, wide rows would pin both, and the chain would hardly move.
+"""
+
+from collections.abc import Callable
+from math import exp, inf, log, sqrt
+
+import numpy as np
+
+from pymc_block.model.rows import Terms
+from pymc_block.model.shrinkage import NU_RATE, NU_SHAPE
+
+
+def update_tails(
+    distance: np.ndarray,
+    length: np.ndarray | int,
+    nu: float,
+    log_prior: Callable[[float], float],
+    rng: np.random.Generator,
+) -> tuple[float, float, np.ndarray]:
+    """A new ν, a factor for the scale matrix, and then the weights (T,).
+
+    The rows have these squared distances and lengths. ``log_prior`` is that of the factor's
+    logarithm, Jacobian included.
+    """
+    n = length if isinstance(length, int) else float(length.mean())
+
+    def target(nu: float, shift: float) -> float:
+        rows = Terms(distance * exp(-shift), length * shift, length).log_density(nu).sum()
+        return rows + NU_SHAPE * log(nu) - NU_RATE * nu + log_prior(shift)
+
+    # A row's information on the log factor is nν / 2(ν + n + 2), and its cross term with ν
+    # vanishes along log factor = (2 / n) log(ν / (ν + n)).
+    def along(step: float) -> tuple[float, float]:
+        new = nu * exp(step)
+        return new, shift + 2 / n * (step + log((nu + n) / (new + n)))
+
+    width = 6 * sqrt(2 * (nu + n + 2) / (n * nu * len(distance)))
+    shift, height = slice_step(lambda step: target(nu, step), target(nu, 0.0), width, rng)
+    nu, shift = along(slice_step(lambda step: target(*along(step)), height, 2.0, rng)[0])
+    return nu, exp(shift), Terms(distance * exp(-shift), 0.0, length).weights(nu, rng)
+
+
+def slice_step(
+    target: Callable[[float], float], height: float, width: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """A step from 0, where the log density is ``height``, and the log density where it lands.
+
+    This is Neal's slice sampler with shrinkage alone, which is valid for any fixed width.
+    """
+    if not -inf < height < inf:
+        raise FloatingPointError("the sampler met a density that is not finite")
+    level, low = height - rng.standard_exponential(), -width * rng.random()
+    high = low + width
+    while not (found := target(step := low + (high - low) * rng.random())) >= level:
+        low, high = (step, high) if step < 0 else (low, step)
+    return step, found
