@@ -28,13 +28,18 @@ def from_entries(d: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> tuple[np.nd
     return A, np.where(sizes > 1, d - within, PLACEHOLDER)
 
 
+def variances(A: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The diagonal entries d (..., K)."""
+    return (diagonal(A) + (sizes - 1) * lam) / sizes
+
+
 def to_entries(A: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(d, b) from (A, λ). A one-variable block's b_kk is its only entry, d_k."""
     k = np.arange(len(sizes))
     lam = np.where(sizes > 1, lam, 0.0)
     b = A / outer(np.sqrt(sizes))
     b[..., k, k] = (diagonal(A) - lam) / sizes
-    return (diagonal(A) + (sizes - 1) * lam) / sizes, b
+    return variances(A, lam, sizes), b
 
 
 def to_correlation(

@@ -4,11 +4,12 @@ from pymc_block._messages import check_choice
 from pymc_block._types import Method
 from pymc_block.engines.base import DEFAULT_TARGET_ACCEPT, Engine, Sampling
 from pymc_block.engines.exact import Exact
+from pymc_block.engines.gibbs.engine import Gibbs
 from pymc_block.engines.nuts.engine import Nuts
 from pymc_block.model.problem import Problem
 
 #: ``method="auto"`` takes the first that has no obstacle.
-ENGINES: tuple[Engine, ...] = (Exact(), Nuts())
+ENGINES: tuple[Engine, ...] = (Exact(), Gibbs(), Nuts())
 
 
 def choose_engine(problem: Problem, method: Method, sampling: Sampling) -> Engine:

@@ -105,6 +105,15 @@ class BlockRows(RowModel):
             y0[:, rows] @= np.linalg.solve(observed_A(A, lam, count / blocks.sizes), cross)
         return sigma * y0[..., blocks.codes]
 
+    def solve(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """Σ⁻¹x for the observed part of rows x (D, T, n), with zeros in the gaps.
+
+        That is the whole Σ⁻¹ times the row, once its gaps hold their conditional means.
+        """
+        blocks, sigma = self.partition, self.sigma[:, None]
+        z = (x if observed.all() else np.where(observed, x, self.regress(x, observed))) / sigma
+        return self.precision().times(z, blocks.sum(z), blocks.codes) / sigma
+
     def _is_tied(self) -> bool:
         """Whether the scales within each block keep their proportions in all draws."""
         blocks = self.partition

@@ -1,7 +1,7 @@
 """The conjugate family for the Gaussian block model: updates, evidence, predictions, draws."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import linalg
@@ -71,10 +71,24 @@ class Conjugate:
             sizes=self.sizes,
         )
 
+    def scaled(self, factor: float) -> "Conjugate":
+        """The distribution of ``factor`` times (A, λ)."""
+        return replace(self, scale=factor * self.scale, lam_scale=factor * self.lam_scale)
+
+    def draw_size(self, inverse_A: np.ndarray, lam: np.ndarray, rng: np.random.Generator) -> float:
+        """Draw t, given that the matrix is t times (A, λ).
+
+        Along that ray the density of log t is t^(−dof / 2) exp(−squares / 2t), Jacobian included.
+        """
+        several = self.sizes > 1
+        dof = len(several) * self.dof - self.bartlett_dof[0] + self.average_dof
+        squares = np.vdot(self.scale, inverse_A) + (self.lam_scale / lam) @ several
+        return float(squares / rng.chisquare(dof + self.lam_dof @ several))
+
     @cached_property
     def root(self) -> np.ndarray:
         """The lower Cholesky factor of ``scale``."""
-        return linalg.cholesky(self.scale, lower=True, check_finite=False)
+        return np.linalg.cholesky(self.scale)
 
     @property
     def bartlett_dof(self) -> np.ndarray:
@@ -123,8 +137,8 @@ class Conjugate:
         """Independent draws of a square root F (count, K, K) of A = FF', and of λ (count, K)."""
         K, v = len(self.sizes), average_direction(self.sizes)
         U = np.zeros((count, K, K))
-        U[:, *np.tril_indices(K, -1)] = rng.standard_normal((count, K * (K - 1) // 2))
-        U[:, *np.diag_indices(K)] = np.sqrt(rng.chisquare(self.bartlett_dof, (count, K)))
+        U.reshape(count, -1)[:, _below_diagonal(K)] = rng.standard_normal((count, K * (K - 1) // 2))
+        U.reshape(count, -1)[:, :: K + 1] = np.sqrt(rng.chisquare(self.bartlett_dof, (count, K)))
         F = self.root @ invert_lower(U)
         # Rescale along the overall average, so that its variance has its own distribution.
         loading = v @ F
@@ -134,6 +148,11 @@ class Conjugate:
         F += (F @ loading[..., None]) * (stretch * loading)[:, None, :]
         lam = self.lam_scale / rng.chisquare(self.lam_dof, (count, K))
         return F, np.where(self.sizes > 1, lam, PLACEHOLDER)
+
+
+@lru_cache(maxsize=4)
+def _below_diagonal(K: int) -> np.ndarray:
+    return np.flatnonzero(np.tri(K, k=-1))
 
 
 def _log_gamma_integral(dof: np.ndarray | float, scale: np.ndarray | float) -> np.ndarray:

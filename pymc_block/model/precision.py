@@ -25,10 +25,15 @@ class Precision(NamedTuple):
     @classmethod
     def of(cls, A: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> Self:
         M, logdet = invert_positive(A)
-        k = np.arange(len(sizes))
-        M[:, k, k] -= 1 / lam
+        M.reshape(len(M), -1)[:, :: len(sizes) + 1] -= 1 / lam
         M /= outer(np.sqrt(sizes))
         return cls(M, lam, logdet + np.log(lam) @ (sizes - 1))
+
+    def inverse_A(self, sizes: np.ndarray) -> np.ndarray:
+        """A⁻¹ (D, K, K) again."""
+        inverse = self.M * outer(np.sqrt(sizes))
+        inverse.reshape(len(inverse), -1)[:, :: len(sizes) + 1] += 1 / self.lam
+        return inverse
 
     def times(self, z: np.ndarray, sums: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """Pz for rows z (D, T, n) with these block sums (D, T, K)."""

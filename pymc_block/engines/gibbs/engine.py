@@ -1,0 +1,94 @@
+"""The Gibbs sampler for a pure block matrix, as an engine."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_block._batches import batches
+from pymc_block.engines.base import Dims, Engine, Posterior, Sampling
+from pymc_block.engines.diagnostics import chain_doubts
+from pymc_block.engines.gibbs import predictive
+from pymc_block.engines.gibbs.chains import run_chains
+from pymc_block.engines.recording import allocate, describe
+from pymc_block.estimation.default_prior import DefaultPrior
+from pymc_block.model.problem import Problem
+
+#: An average over draws is kept if it rests on this many in effect, and so errs by under 0.15.
+_LEAST_EFFECTIVE = 50
+
+
+class Gibbs(Engine):
+    method, title = "gibbs", "the Gibbs sampler"
+    dims: ClassVar[dict[str, Dims]] = predictive.DIMS
+
+    def fit(
+        self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
+    ) -> Posterior:
+        blocks, options, prior = problem.partition, problem.options, DefaultPrior.of(problem)
+        draws = _sample(problem, prior, sampling, rng, progressbar)
+        flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        marginal = predictive.Marginal.of(flat, prior, blocks, options.samples_scales)
+        for batch in batches(len(flat["A"]), 4 * (blocks.K**2 + blocks.n)):
+            raw = (flat[name][batch] for name in ("A", "lam", "sigma"))
+            for name, x in describe(*raw, blocks, options.kind).items():
+                flat[name][batch] = x
+        diverging = np.zeros((sampling.chains, sampling.draws), dtype=bool)
+        facts: dict[str, str | float] = {
+            "doubts": chain_doubts(draws, diverging, blocks),
+            "prior_strength": prior.strength,
+            "scales": "sampled" if options.samples_scales else "fixed",
+        }
+        return Posterior(blocks, draws, {"diverging": diverging}, marginal.summaries(), facts)
+
+    def log_predictive(
+        self, posterior: Posterior, values: np.ndarray, densities: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The average over the draws where many of them carry it, and otherwise the integral."""
+        rows, result = self.rows(posterior), np.empty(len(values))
+        effective = np.empty(len(values))
+        for batch in batches(len(values), len(rows) // 4 + 1):
+            each = rows.log_density(values[batch]) if densities is None else densities[:, batch]
+            weights = np.exp(each - (top := each.max(axis=0)))
+            total = weights.sum(axis=0)
+            result[batch] = top + np.log(total / len(rows))
+            effective[batch] = total**2 / np.einsum("dt,dt->t", weights, weights)
+        marginal = predictive.Marginal.restore(posterior.summaries)
+        wide = np.flatnonzero((effective < _LEAST_EFFECTIVE) & ~np.isnan(values).all(axis=1))
+        for batch in batches(len(wide), 8 * posterior.partition.n):
+            some = wide[batch]
+            result[some] = marginal.log_density(values[some], posterior.partition, rows.nu)
+        return result
+
+
+def _sample(
+    problem: Problem,
+    prior: DefaultPrior,
+    sampling: Sampling,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> dict[str, np.ndarray]:
+    """Draws in which ``A`` and ``lam`` are the block covariance of (x − ``mu``) / ``sigma``."""
+    from pymc_block.engines.gibbs.sweep import BlockChain, arrange  # loads Numba
+
+    blocks, options, shape = problem.partition, problem.options, (sampling.chains, sampling.draws)
+    columns, back = arrange(problem, prior), np.argsort(blocks.indicator.indices)
+    out = allocate(shape, blocks, mu=options.center)
+    out |= {"nu": np.empty(shape)} if options.heavy_tails else {}
+
+    def run(number: int, rng: np.random.Generator) -> Iterator[None]:
+        chain = BlockChain(problem, prior, columns, rng)
+        for draw in range(-sampling.tune, sampling.draws):
+            chain.sweep()
+            if draw >= 0:
+                at = number, draw
+                out["A"][at], out["lam"][at] = chain.A, chain.precision.lam[0]
+                out["sigma"][at] = prior.unit / chain.state.theta[back]
+                if options.center:
+                    out["mu"][at] = prior.mean + prior.unit * chain.state.mu[back]
+                if options.heavy_tails:
+                    out["nu"][at] = chain.nu
+            yield
+
+    run_chains(run, sampling, rng, progressbar)
+    return out

@@ -1,0 +1,167 @@
+"""The predictive density of a wide row, with the parameters integrated out and not averaged over.
+
+A row of thousands of values is so informative that no draw lies where it would pull the posterior,
+and an average over draws errs low. So the posterior is summarised in the family that the exact
+method has, and that family is integrated:
+
+- Over A and each λ, y₀ and each block's contrasts become independent Student-t vectors, with the
+  posterior means as covariances. The observed part of a row has smaller blocks (`model.gaps`).
+- Over μ, each block's variance grows by one part in its number of rows.
+- Each log relative scale δ has the log density −a (2δ + exp(−2δ)) / 4, as the scale of normal
+  values has, and their weighted sum in each block is zero. Laplace's method integrates over them,
+  and over the logarithm of a Student-t row's weight g.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+from pymc_block._batches import batches
+from pymc_block.algebra import canonical
+from pymc_block.algebra.partition import Partition
+from pymc_block.engines.base import Dims
+from pymc_block.estimation.default_prior import DefaultPrior
+from pymc_block.model.blocks import BlockRows
+from pymc_block.model.moments import project
+from pymc_block.model.rows import Terms
+from pymc_block.tables.coordinates import BLOCK, FEATURE, OTHER
+
+_ROUNDS = 12
+DIMS: dict[str, Dims] = {
+    "marginal_A": (BLOCK, OTHER),
+    "marginal_lam": (BLOCK,),
+    "marginal_dof": (),
+    "marginal_lam_dof": (BLOCK,),
+    "marginal_mean": (FEATURE,),
+    "marginal_scale": (FEATURE,),
+    "marginal_counts": (FEATURE,),
+    "marginal_tightness": (FEATURE,),
+}
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """(x − ``mean``) / ``scale`` has about the block covariance (A, λ), which rests on ``dof`` and
+    ``lam_dof`` degrees of freedom. ``tightness`` is a above, or zero if the scales are fixed."""
+
+    A: np.ndarray
+    lam: np.ndarray
+    dof: np.ndarray
+    lam_dof: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+    counts: np.ndarray
+    tightness: np.ndarray
+
+    @classmethod
+    def of(
+        cls, raw: dict[str, np.ndarray], prior: DefaultPrior, blocks: Partition, sampled: bool
+    ) -> Self:
+        """From draws of ``A``, ``lam``, ``mu``, and in ``sigma`` the scales that go with A."""
+        counts, near, D = prior.counts, prior.approximation, len(raw["A"])
+        logs, squares = np.zeros((2, blocks.n))
+        for batch in batches(D, 4 * blocks.n):
+            part = np.log(raw["sigma"][batch] / prior.unit)
+            logs, squares = logs + part.sum(axis=0) / D, squares + (part**2).sum(axis=0) / D
+        # Under the constraint, δ has the variance (1 − share) / a. Two values of the least
+        # information that a column has steady the estimate in a very short run.
+        rest = np.maximum(1 - counts / blocks.sum(counts)[blocks.codes], 1e-12)
+        variance = (D * np.maximum(squares - logs**2, 0.0) / rest + 1 / counts) / (D + 1)
+        grown = np.sqrt(1 + ("mu" in raw) * blocks.sum(1 / counts) / blocks.sizes)
+        A, lam = canonical.rescale(raw["A"].mean(0), raw["lam"].mean(0), grown, blocks.sizes)
+        return cls(
+            A=A,
+            lam=lam,
+            dof=np.asarray(near.bartlett_dof[0]),
+            lam_dof=np.maximum(near.lam_dof - (counts.max() - counts) @ blocks.indicator.T, 3.0),
+            mean=raw["mu"].mean(axis=0) if "mu" in raw else np.zeros(blocks.n),
+            scale=prior.unit * np.exp(logs),
+            counts=counts.astype(float),
+            tightness=sampled / variance,
+        )
+
+    def summaries(self) -> dict[str, np.ndarray]:
+        return {f"marginal_{field.name}": getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def restore(cls, summaries: dict[str, np.ndarray]) -> Self:
+        return cls(*(summaries[f"marginal_{field.name}"] for field in fields(cls)))
+
+    def log_density(
+        self, values: np.ndarray, blocks: Partition, nu: np.ndarray | None
+    ) -> np.ndarray:
+        """The log density (T,) of rows that are not empty. ``nu`` holds its draws."""
+        x, seen = (values - self.mean) / self.scale, ~np.isnan(values)
+        rows, a, codes = (
+            BlockRows.from_canonical(blocks, self.A, self.lam),
+            self.tightness,
+            blocks.codes,
+        )
+        # The K + 1 Student-t vectors: y₀, and the contrasts of each block.
+        counts, dof = blocks.sum(seen), np.append(self.dof, self.lam_dof)
+        dims = np.column_stack([(counts > 0).sum(axis=1), np.maximum(counts - 1, 0)])
+        length, typical = seen.sum(axis=1), None if nu is None else float(np.median(nu))
+        delta, pressure = np.zeros((2, *x.shape))
+        share, g, curvature = self.counts / blocks.sum(self.counts)[codes], np.ones(len(x)), a
+        for last in np.arange(_ROUNDS if a.any() or typical else 1)[::-1] == 0:
+            z = x * np.exp(-delta)
+            terms, (y0, within, _) = rows.terms(z), project(z, blocks)
+            within /= self.lam
+            distances = np.column_stack([terms.distance[0] - within.sum(axis=1), within])
+            if typical:
+                g = _best_weights(distances, dims, dof, typical)
+            if last or not a.any():
+                break
+            # Each vector's expected precision, given the row, multiplies its part of Σ⁻¹z.
+            firm = g[:, None] * Terms(g[:, None] * distances - 2, 0.0, dims).weights(dof)
+            contrasts = (z - (y0 / np.sqrt(np.maximum(counts, 1)))[:, codes]) / self.lam[codes]
+            between = rows.solve(z[None], seen)[0] - contrasts
+            slope = firm[:, :1] * between + firm[:, 1:][:, codes] * contrasts
+            own = (firm[:, 1:] * (1 - 1 / np.maximum(counts, 1)) / self.lam)[:, codes]
+            own += firm[:, :1] * (np.diag(np.linalg.inv(self.A)) / blocks.sizes)[codes]
+            # Given the others, exp(−δ) solves a quadratic. The pressure upholds the constraint.
+            square = a / 2 + np.nan_to_num(own * x**2)
+            linear, constant = np.nan_to_num((slope - own * z) * x), a / 2 + seen + pressure
+            theta = (np.sqrt(linear**2 + 4 * square * constant) - linear) / (2 * square)
+            delta, curvature = -np.log(theta), square * theta**2 + constant
+            push = (blocks.sum(share * delta) / blocks.sum(share**2 / curvature))[:, codes] * share
+            delta -= push / curvature
+            pressure = np.maximum(pressure + push, -0.45 * a)
+
+        # A Student-t with covariance Σ has the scale matrix Σ (dof − 2) / dof.
+        scaled = g[:, None] * distances * dof / (dof - 2)
+        result = Terms(scaled, dims * np.log1p(-2 / dof), dims).log_density(dof).sum(axis=1)
+        result += (length * np.log(g) - terms.logdet[0]) / 2 - seen @ np.log(self.scale)
+        if a.any():
+            result -= (seen * delta + a * (2 * delta + np.expm1(-2 * delta)) / 4).sum(axis=1)
+            result += np.log(a / curvature).sum(axis=1) / 2
+            result += np.log(blocks.sum(share**2 / a) / blocks.sum(share**2 / curvature)).sum(1) / 2
+        if typical and nu is not None:
+            half = nu[:: 1 + len(nu) // 200, None] / 2
+            prior = half * (np.log(half * g) - g) - gammaln(half)
+            result += logsumexp(prior, axis=0) - np.log(len(half))
+            # With Stirling's next term, Laplace's method is nearly exact for a gamma integrand.
+            sharp = _sharpness(g, distances, dims, dof, typical)
+            result += np.log(2 * np.pi / sharp) / 2 + 1 / (12 * sharp)
+        return result
+
+
+def _best_weights(
+    distances: np.ndarray, dims: np.ndarray, dof: np.ndarray, nu: float
+) -> np.ndarray:
+    """The mode (T,) of each row's log g, by EM from the weight that known parameters give."""
+    length, firm = dims.sum(axis=1), np.ones(distances.shape)
+    for _ in range(_ROUNDS):
+        g = Terms((firm * distances).sum(axis=1), 0.0, length).weights(nu)
+        firm = Terms(g[:, None] * distances - 2, 0.0, dims).weights(dof)
+    return g
+
+
+def _sharpness(
+    g: np.ndarray, distances: np.ndarray, dims: np.ndarray, dof: np.ndarray, nu: float
+) -> np.ndarray:
+    """Minus the second derivative (T,) of the log integrand in log g."""
+    q = g[:, None] * distances / (dof - 2)
+    return (nu * g + ((dof + dims) * q / (1 + q) ** 2).sum(axis=1)) / 2
