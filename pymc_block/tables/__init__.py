@@ -1,19 +1,16 @@
 """The one door for tables and their labels. The code behind it takes plain arrays."""
 
-from pymc_block.tables.reading import (
+from pymc_block.tables.checks import (
     KINDS,
-    Table,
     check_columns,
     check_redundancy,
-    column_moments,
-    fingerprint,
-    match_partition,
-    read_new_rows,
-    read_partitions,
     read_sample,
-    read_table,
     require_complete,
 )
+from pymc_block.tables.matching import match_partition, read_new_rows, read_partitions
+from pymc_block.tables.reading import read_table
+from pymc_block.tables.standardise import column_moments
+from pymc_block.tables.table import Table, fingerprint
 
 __all__ = [
     "KINDS",

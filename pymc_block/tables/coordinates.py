@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_block._messages import quote
 from pymc_block.algebra.partition import Partition
-from pymc_block.tables.reading import Table
+from pymc_block.tables.table import Table
 
 BLOCK, OTHER, FEATURE, OBS = "block", "other_block", "feature", "obs"
 DIMS = {

@@ -1,0 +1,86 @@
+"""Refuse tables from which nothing can be estimated."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_block._messages import check_choice, quote
+from pymc_block.algebra.partition import Partition, PartitionLike
+from pymc_block.tables.matching import match_partition
+from pymc_block.tables.reading import read_table
+from pymc_block.tables.standardise import column_moments
+from pymc_block.tables.table import Table
+
+KINDS = ("correlation", "covariance")
+
+
+def read_sample(
+    data: Any, blocks: PartitionLike, *, kind: str, center: bool
+) -> tuple[Table, Partition]:
+    """Read data to estimate from, with the partition of their columns."""
+    check_choice("kind", kind, KINDS)
+    table = read_table(data)
+    partition = match_partition(table, blocks)
+    check_columns(table, center=center)
+    check_redundancy(table, partition, kind=kind, center=center)
+    return table, partition
+
+
+def check_columns(table: Table, *, center: bool) -> None:
+    """Refuse a table from which no correlation can be estimated, whatever the partition."""
+    check_choice("center", center, (True, False))
+    observed = ~np.isnan(table.values)
+    if (rows := int(observed.any(axis=1).sum())) < 2 + center:
+        raise ValueError(
+            f"too few rows: the data have {rows} with values, and at least {2 + center} are needed"
+        )
+    if (empty := ~observed.any(axis=0)).any():
+        raise ValueError(f"column {table.name(empty)} has only missing values; drop it")
+    high, low = np.nanmax(table.values, axis=0), np.nanmin(table.values, axis=0)
+    if (constant := high - low <= 4 * np.spacing(np.abs(high))).any():
+        raise ValueError(
+            f"column {table.name(constant)} is constant, so it has no correlation; drop it"
+        )
+
+
+def check_redundancy(table: Table, partition: Partition, *, kind: str, center: bool) -> None:
+    """Refuse a block whose columns are copies of one another, or cancel out."""
+    mean, scale = column_moments(table.values, kind=kind, center=center)
+    z = (table.values - mean) / scale
+    counts = partition.sum(~np.isnan(z))
+    sums = partition.sum(np.nan_to_num(z))
+    residuals = z - (sums / np.maximum(counts, 1))[:, partition.codes]
+    within = partition.sum(np.nansum(residuals**2, axis=0))
+    between = (sums**2 / np.maximum(counts, 1)).sum(axis=0)
+    identical = (within <= 1e-13 * between) & (counts > 1).any(axis=0)
+    if table.has_gaps:
+        identical |= _copies_with_gaps(table.values, partition, counts)
+    for bad, problem in (
+        (identical, "are identical (up to shift and scale), so their correlation is 1"),
+        (between <= 1e-13 * within, "cancel out in every row, so the matrix is singular"),
+    ):
+        if bad.any():
+            raise ValueError(
+                f"the columns of block {quote(partition.labels[bad])} "
+                f"({table.name(bad[partition.codes])}) {problem}; drop the redundant ones"
+            )
+
+
+def require_complete(table: Table, who: str, way_out: str) -> None:
+    """Refuse gaps on behalf of a function that cannot take them."""
+    if (gaps := np.isnan(table.values).any(axis=0)).any():
+        raise ValueError(
+            f"{who} needs complete data, but column {table.name(gaps)} has missing values; "
+            + way_out
+        )
+
+
+def _copies_with_gaps(values: np.ndarray, partition: Partition, counts: np.ndarray) -> np.ndarray:
+    """Blocks that agree wherever observed. Unequal gaps give such copies unequal means."""
+    spread = np.array(
+        [
+            np.nanmax(np.fmax.reduce(block, axis=1) - np.fmin.reduce(block, axis=1))
+            for block in (values[:, members] for members in partition.members)
+        ]
+    )
+    return (spread == 0) & ((counts > 1).sum(axis=0) > 2)
