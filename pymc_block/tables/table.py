@@ -1,6 +1,6 @@
 """Numbers with the names of their rows and columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,15 +20,24 @@ class Table:
     def has_gaps(self) -> bool:
         return bool(np.isnan(self.values).any())
 
-    def name(self, which: np.ndarray) -> str:
-        """Name the columns picked by a mask, for a message."""
-        return quote(np.flatnonzero(which) if self.columns is None else self.columns[which])
+    @property
+    def filled(self) -> np.ndarray:
+        """Which rows (T,) have a value. The others carry no information."""
+        return ~np.isnan(self.values).all(axis=1)
+
+    def name(self, which: np.ndarray, most: int = 5) -> str:
+        """Name the columns picked by a mask or by their positions, for a message."""
+        names = np.arange(self.values.shape[1]) if self.columns is None else self.columns
+        return quote(names[which], most)
 
     def take(self, rows: np.ndarray) -> "Table":
-        return Table(self.values[rows], self.rows[rows], self.columns)
+        return replace(self, values=self.values[rows], rows=self.rows[rows])
+
+    def without_empty_rows(self) -> "Table":
+        return self if (filled := self.filled).all() else self.take(filled)
 
 
 def fingerprint(table: Table) -> frozenset[int]:
-    """A hash of each row that does not depend on the order of the columns."""
-    bits = np.nan_to_num(table.values).view(np.uint64)
+    """A hash of each row with a value, which does not depend on the order of the columns."""
+    bits = np.nan_to_num(table.without_empty_rows().values).view(np.uint64)
     return frozenset(pd.util.hash_array(bits.ravel()).reshape(bits.shape).sum(axis=1).tolist())

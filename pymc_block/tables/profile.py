@@ -1,0 +1,51 @@
+"""Each column's middle and spread, measured so that a few wrong cells do not move them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_block.tables.table import Table
+
+#: The distance from a standard normal's first decile to its last.
+_DECILES = 2.563
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A table without empty rows, as the checks for slips see it.
+
+    ``ordered`` (n, T) holds each column's ``counts`` values in ascending order, and then its gaps.
+    ``z`` (T, n) is each cell's distance from its column's median in units of ``spread``, and zero
+    for a gap.
+    """
+
+    table: Table
+    ordered: np.ndarray
+    counts: np.ndarray
+    median: np.ndarray
+    spread: np.ndarray
+    z: np.ndarray
+
+    @classmethod
+    def of(cls, table: Table) -> Self:
+        table = table.without_empty_rows()
+        values, gaps = table.values, np.isnan(table.values)
+        ordered, counts = values.T.copy(), len(values) - gaps.sum(axis=0)
+        ordered.sort(axis=1)
+        last, column = np.maximum(counts - 1, 0), np.arange(len(counts))
+        tenth = -(-last // 10)
+        ranks = (0, tenth, last // 2, last - tenth, last)
+        least, low, median, high, most = (ordered[column, rank] for rank in ranks)
+        # A column of rare events has equal deciles, and its events are no outliers.
+        spread = np.where(high > low, (high - low) / _DECILES, most - least)
+        spread = np.where(spread > 0, spread, 1.0)
+        z = values - median
+        z /= spread
+        z[gaps] = 0.0
+        return cls(table, ordered, counts, median, spread, z)
+
+    @property
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's least and greatest value."""
+        return self.ordered[:, 0], self.ordered[np.arange(len(self.counts)), self.counts - 1]
