@@ -40,12 +40,12 @@ def main(draws):
         )
         print(
             f"{title}: {len(z)} differences, root mean square {np.sqrt(np.mean(z**2)):.2f} and at "
-            f"most {abs(z).max():.1f} Monte Carlo errors, each about {np.median(error):.3f} deviations",
+            f"most {abs(z).max():.1f} errors, each of about {np.median(error):.3f} deviations",
             flush=True,
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=10_000)
+    parser.add_argument("--draws", type=int, default=5000)
     main(**vars(parser.parse_args()))

@@ -1,6 +1,6 @@
 """The conjugate family for the Gaussian block model: updates, evidence, predictions, draws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -71,24 +71,10 @@ class Conjugate:
             sizes=self.sizes,
         )
 
-    def scaled(self, factor: float) -> "Conjugate":
-        """The distribution of ``factor`` times (A, λ)."""
-        return replace(self, scale=factor * self.scale, lam_scale=factor * self.lam_scale)
-
-    def draw_size(self, inverse_A: np.ndarray, lam: np.ndarray, rng: np.random.Generator) -> float:
-        """Draw t, given that the matrix is t times (A, λ).
-
-        Along that ray the density of log t is t^(−dof / 2) exp(−squares / 2t), Jacobian included.
-        """
-        several = self.sizes > 1
-        dof = len(several) * self.dof - self.bartlett_dof[0] + self.average_dof
-        squares = np.vdot(self.scale, inverse_A) + (self.lam_scale / lam) @ several
-        return float(squares / rng.chisquare(dof + self.lam_dof @ several))
-
     @cached_property
     def root(self) -> np.ndarray:
         """The lower Cholesky factor of ``scale``."""
-        return np.linalg.cholesky(self.scale)
+        return linalg.cholesky(self.scale, lower=True, check_finite=False)
 
     @property
     def bartlett_dof(self) -> np.ndarray:

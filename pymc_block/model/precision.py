@@ -29,12 +29,6 @@ class Precision(NamedTuple):
         M /= outer(np.sqrt(sizes))
         return cls(M, lam, logdet + np.log(lam) @ (sizes - 1))
 
-    def inverse_A(self, sizes: np.ndarray) -> np.ndarray:
-        """A⁻¹ (D, K, K) again."""
-        inverse = self.M * outer(np.sqrt(sizes))
-        inverse.reshape(len(inverse), -1)[:, :: len(sizes) + 1] += 1 / self.lam
-        return inverse
-
     def times(self, z: np.ndarray, sums: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """Pz for rows z (D, T, n) with these block sums (D, T, K)."""
         return z / self.lam[:, None, codes] + (sums @ self.M)[..., codes]

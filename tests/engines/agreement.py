@@ -8,7 +8,7 @@ from tests.workflow.helpers import CODES, RHO
 
 
 def problem(rng, T=40, nu=None, gaps=0.0, codes=CODES, rho=RHO, center=True):
-    """Few rows, so that the prior matters, in unequal units. One column is short, if any has gaps."""
+    """Few rows, so that the prior matters, in unequal units. With gaps, one column is short."""
     x = simulate(rho, codes, T, rng)
     if nu:
         x /= np.sqrt(rng.chisquare(nu, (T, 1)) / nu)
@@ -23,7 +23,7 @@ def fixed_center(codes=CODES, rho=RHO):
 
 
 def _moments(idata, name):
-    """For each entry: the mean and the deviation, each with its Monte Carlo error from batch means."""
+    """For each entry: the mean and the deviation, with their Monte Carlo errors."""
     x = idata.posterior[name].values
     x = x.reshape(-1, int(np.prod(x.shape[2:])))
     x = (

@@ -10,8 +10,9 @@ from pymc_block._progress import progress
 from pymc_block._threads import count_cores
 from pymc_block.engines.base import Sampling
 
-#: Given its number and its generator, a chain stores its own draws, and yields after each sweep.
-Chain = Callable[[int, np.random.Generator], Iterator[object]]
+#: Given its number and generator, a chain stores its draws. It often yields how many sweeps it
+#: has just made, or None for one.
+Chain = Callable[[int, np.random.Generator], Iterator[int | None]]
 
 
 def run_chains(
@@ -22,8 +23,8 @@ def run_chains(
     done, stop = [0] * sampling.chains, Event()
 
     def run(number: int) -> None:
-        for _ in chain(number, np.random.default_rng(seeds[number])):
-            done[number] += 1
+        for sweeps in chain(number, np.random.default_rng(seeds[number])):
+            done[number] += sweeps or 1
             if stop.is_set():
                 return
 
@@ -40,4 +41,4 @@ def run_chains(
                 shown += step
     finally:
         stop.set()
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)  # a thread may be compiling

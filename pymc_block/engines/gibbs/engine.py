@@ -10,12 +10,15 @@ from pymc_block.engines.base import Dims, Engine, Posterior, Sampling
 from pymc_block.engines.diagnostics import chain_doubts
 from pymc_block.engines.gibbs import predictive
 from pymc_block.engines.gibbs.chains import run_chains
+from pymc_block.engines.gibbs.state import arrange, scattered_start
 from pymc_block.engines.recording import allocate, describe
 from pymc_block.estimation.default_prior import DefaultPrior
 from pymc_block.model.problem import Problem
 
-#: An average over draws is kept if it rests on this many in effect, and so errs by under 0.15.
-_LEAST_EFFECTIVE = 50
+#: An average over draws is kept if it rests on this many in effect, and so errs by about 0.1.
+_LEAST_EFFECTIVE = 100
+#: About how many cells a kernel visits between two chances to stop.
+_WORK = 20_000_000
 
 
 class Gibbs(Engine):
@@ -69,26 +72,32 @@ def _sample(
     progressbar: bool,
 ) -> dict[str, np.ndarray]:
     """Draws in which ``A`` and ``lam`` are the block covariance of (x − ``mu``) / ``sigma``."""
-    from pymc_block.engines.gibbs.sweep import BlockChain, arrange  # loads Numba
+    from pymc_block.engines.gibbs.sweep import run_sweeps  # loads Numba
 
     blocks, options, shape = problem.partition, problem.options, (sampling.chains, sampling.draws)
-    columns, back = arrange(problem, prior), np.argsort(blocks.indicator.indices)
+    (columns, matrix), order = arrange(problem, prior), blocks.indicator.indices.astype(np.intp)
     out = allocate(shape, blocks, mu=options.center)
-    out |= {"nu": np.empty(shape)} if options.heavy_tails else {}
+    mu, nu = out.get("mu", np.empty((*shape, 0))), np.empty(shape)
+    moves = options.center, options.samples_scales, options.heavy_tails
+    T, K = len(problem.values), blocks.K
+    step = 1 + _WORK // (T * (blocks.n + K * K // 4 + 50) + K**3 + 20 * len(columns.gap_rows))
 
-    def run(number: int, rng: np.random.Generator) -> Iterator[None]:
-        chain = BlockChain(problem, prior, columns, rng)
-        for draw in range(-sampling.tune, sampling.draws):
-            chain.sweep()
-            if draw >= 0:
-                at = number, draw
-                out["A"][at], out["lam"][at] = chain.A, chain.precision.lam[0]
-                out["sigma"][at] = prior.unit / chain.state.theta[back]
-                if options.center:
-                    out["mu"][at] = prior.mean + prior.unit * chain.state.mu[back]
-                if options.heavy_tails:
-                    out["nu"][at] = chain.nu
-            yield
+    def run(chain: int, rng: np.random.Generator) -> Iterator[int]:
+        state = scattered_start(columns, matrix, prior, options, rng)
+        stored = out["A"][chain], out["lam"][chain], out["sigma"][chain], mu[chain], nu[chain]
+        for first in range(-sampling.tune, sampling.draws, step):
+            last = min(first + step, sampling.draws)
+            run_sweeps(columns, matrix, state, *moves, order, stored, first, last, rng)
+            if not np.isfinite(state.inverse).all():
+                raise FloatingPointError(
+                    "the sampler met a matrix that is singular to rounding; look for columns that "
+                    "are nearly copies or sums of others, and for wild cells"
+                )
+            yield last - first
+        out["sigma"][chain] *= prior.unit
+        if options.center:
+            mu[chain] *= prior.unit
+            mu[chain] += prior.mean
 
     run_chains(run, sampling, rng, progressbar)
-    return out
+    return out | ({"nu": nu} if options.heavy_tails else {})

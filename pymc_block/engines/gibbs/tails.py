@@ -4,10 +4,11 @@ Given the weights, wide rows would pin both, and the chain would hardly move.
 """
 
 from collections.abc import Callable
-from math import exp, inf, log, sqrt
+from math import exp, inf, lgamma, log, sqrt
 
 import numpy as np
 
+from pymc_block._jit import subroutine
 from pymc_block.model.rows import Terms
 from pymc_block.model.shrinkage import NU_RATE, NU_SHAPE
 
@@ -56,3 +57,49 @@ def slice_step(
     while not (found := target(step := low + (high - low) * rng.random())) >= level:
         low, high = (step, high) if step < 0 else (low, step)
     return step, found
+
+
+@subroutine
+def draw_tails(
+    distance: np.ndarray,
+    n: float,
+    nu: float,
+    log_level: float,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """`update_tails` within a kernel, for rows of one length and a standard log-normal level.
+
+    It returns ν and the factor's logarithm, and overwrites the weights.
+    """
+    T, shift = len(distance), 0.0
+    height = _target(distance, n, nu, shift, log_level)
+    for moves_nu in (False, True):
+        width = 2.0 if moves_nu else 6 * np.sqrt(2 * (nu + n + 2) / (n * nu * T))
+        level, low = height + np.log(1 - rng.random()), -width * rng.random()
+        high = low + width
+        while high - low > 1e-15:
+            step = low + (high - low) * rng.random()
+            new = nu * np.exp(step) if moves_nu else nu
+            moved = shift + (2 / n * (step + np.log((nu + n) / (new + n))) if moves_nu else step)
+            found = _target(distance, n, new, moved, log_level)
+            if found >= level:
+                nu, shift, height = new, moved, found
+                break
+            low, high = (step, high) if step < 0 else (low, step)
+    for t in range(T):
+        weights[t] = rng.chisquare(nu + n) / (nu + distance[t] * np.exp(-shift))
+    return nu, shift
+
+
+@subroutine
+def _target(distance: np.ndarray, n: float, nu: float, shift: float, log_level: float) -> float:
+    """`Terms.log_density` summed over the rows, plus the priors of log ν and of the log level."""
+    logs, product, unit = 0.0, 1.0, np.exp(-shift) / nu
+    for d in distance:  # logarithms are slow, so one serves many rows
+        product *= 1 + d * unit
+        if product > 1e150:
+            logs, product = logs + np.log(product), 1.0
+    rows = lgamma((nu + n) / 2) - lgamma(nu / 2) - n / 2 * (np.log(nu) + shift)
+    rows = len(distance) * rows - (nu + n) / 2 * (logs + np.log(product))
+    return rows + NU_SHAPE * np.log(nu) - NU_RATE * nu - (log_level + shift / 2) ** 2 / 2

@@ -15,67 +15,36 @@ the whole block by exp(share_i δ). Those common factors are collected in ``gain
 the block is done; Q and R make each step cost O(1) beyond the variable's own dot products.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from pymc_block._jit import compiled
+from pymc_block._jit import subroutine
+from pymc_block.engines.gibbs.state import Columns, State
 
 
-class Columns(NamedTuple):
-    """The data (n, T) in block order, with zeros in the gaps, and what the chains share.
-
-    Block k is the variables ``ends[k]`` to ``ends[k + 1]``, and variable i's gaps are in the rows
-    ``gap_rows[gap_ends[i] : gap_ends[i + 1]]``. Each mean's prior is normal about zero.
-    """
-
-    x: np.ndarray
-    ends: np.ndarray
-    gap_ends: np.ndarray
-    gap_rows: np.ndarray
-    share: np.ndarray
-    mean_precision: np.ndarray
-
-
-class State(NamedTuple):
-    """μ and θ (n,), the values in the gaps, and each row's s_k and y_k'y_k, both (K, T)."""
-
-    mu: np.ndarray
-    theta: np.ndarray
-    fills: np.ndarray
-    sums: np.ndarray
-    within: np.ndarray
-
-
-@compiled
+@subroutine
 def update_variables(
-    columns: Columns,
-    state: State,
-    M: np.ndarray,
-    lam: np.ndarray,
-    variance: np.ndarray,
-    w: np.ndarray,
-    means: bool,
-    scales: bool,
-    rng: np.random.Generator,
+    columns: Columns, state: State, means: bool, scales: bool, rng: np.random.Generator
 ) -> None:
-    """Update the state in place. ``variance`` (K,) is that of z in each block."""
+    """Update the state in place."""
     data, ends, gap_ends, gap_rows, share, mean_precision = columns
-    mu, theta, fills, sums, within = state
+    mu, theta, fills, sums, within, w, A, inverse, lam, _ = state
     K, T = sums.shape
-    e, holes, moved, total = np.empty(T), np.empty(T), np.empty(T), 0.0
+    # A block's sums are also added up afresh, since the gains would compound their rounding errors.
+    e, holes, moved, fresh, total = np.empty(T), np.empty(T), np.empty(T), np.empty(T), 0.0
     for t in range(T):
         total += w[t]
     for k in range(K):
         first, size, s, squares = ends[k], ends[k + 1] - ends[k], sums[k], within[k]
-        m, own = M[k, k], 1 / lam[k]
+        own, variance = 1 / lam[k], (A[k, k] + (size - 1) * lam[k]) / size
+        m = (inverse[k, k] - own) / size
         p = own + m
         for t in range(T):
-            e[t] = holes[t] = moved[t] = 0.0
+            e[t] = holes[t] = moved[t] = fresh[t] = 0.0
             squares[t] += s[t] * s[t] / size
         for other in range(K):
             if other != k:
-                weight, row = M[k, other], sums[other]
+                weight = inverse[k, other] / np.sqrt(size * (ends[other + 1] - ends[other]))
+                row = sums[other]
                 for t in range(T):
                     e[t] += weight * row[t]
 
@@ -139,7 +108,7 @@ def update_variables(
                 new_mu += rng.standard_normal() / np.sqrt(precision)
             dd, ds, de = xx - new_mu * (2 * x1 - new_mu * mass), xs - new_mu * s1, xe - new_mu * e1
 
-            if scales and size > 1:  # a slice step, as in `tails.slice_step`
+            if scales and size > 1:  # a slice step, as in `tails`
                 count = T - (gap_ends[i + 1] - gap_ends[i])
                 q, r = Q - m * m * gaps_ss / p, R - m * gaps_se / p
                 # The Jacobian of all cells that are held fixed, and the slope of the prior.
@@ -147,7 +116,7 @@ def update_variables(
                 slope += np.log(old) - logs / size
                 energy = gain * (gain * (q + old * (p * old * dd + 2 * m * ds)) / 2 + r + old * de)
                 level = -energy + np.log(1 - rng.random())
-                width = 8 / np.sqrt(1 + count * (1 + p * variance[k]))
+                width = 8 / np.sqrt(1 + count * (1 + p * variance))
                 low = -width * rng.random()
                 high, step, common = low + width, 0.0, gain
                 while high - low > 1e-15:
@@ -166,6 +135,7 @@ def update_variables(
             for t in range(T):
                 z = new * (x[t] - new_mu)
                 s[t] += stretch * x[t] + offset
+                fresh[t] += z
                 squares[t] += z * z
             for g in range(gap_ends[i], gap_ends[i + 1]):
                 t = gap_rows[g]
@@ -175,6 +145,7 @@ def update_variables(
                 Q += w[t] * z * (p * z + 2 * m * s[t])
                 R += w[t] * z * e[t]
                 s[t] += z
+                fresh[t] += z + new * new_mu
                 squares[t] += z * z - (new * new_mu) ** 2
                 fills[g] = new_mu + z / new
             theta[i], mu[i] = new, new_mu
@@ -182,5 +153,5 @@ def update_variables(
         for i in range(first, first + size):
             theta[i] *= gain
         for t in range(T):
-            s[t] *= gain
+            s[t] = gain * fresh[t]
             squares[t] = gain * gain * squares[t] - s[t] * s[t] / size if size > 1 else 0.0

@@ -1,0 +1,119 @@
+"""What a chain for a pure block matrix reads and what it holds, as the kernels take them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_block.algebra.partition import Partition
+from pymc_block.estimation.default_prior import DefaultPrior
+from pymc_block.model.conjugate import average_direction
+from pymc_block.model.precision import Precision
+from pymc_block.model.problem import Options, Problem
+from pymc_block.model.shrinkage import NU_RATE, NU_SHAPE
+
+#: The places in `State.numbers`.
+NU, LOG_LEVEL = 0, 1
+
+
+class Columns(NamedTuple):
+    """The data (n, T) in block order, less the prior's mean, in its unit, with zeros in the gaps.
+
+    Block k is the variables ``ends[k]`` to ``ends[k + 1]``, and variable i's gaps are in the rows
+    ``gap_rows[gap_ends[i] : gap_ends[i + 1]]``. Each mean's prior is normal about zero.
+    """
+
+    x: np.ndarray
+    ends: np.ndarray
+    gap_ends: np.ndarray
+    gap_rows: np.ndarray
+    share: np.ndarray
+    mean_precision: np.ndarray
+
+
+class MatrixPrior(NamedTuple):
+    """The fields of `Conjugate`, its average's direction, and the log determinant at level 1."""
+
+    scale: np.ndarray
+    dof: float
+    average_dof: float
+    lam_scale: np.ndarray
+    lam_dof: np.ndarray
+    sizes: np.ndarray
+    direction: np.ndarray
+    logdet: float
+
+
+class State(NamedTuple):
+    """One chain's point. With z = θ (x − μ), the rows of z have the scale matrix (A, λ).
+
+    ``fills`` are the x in the gaps. ``sums`` and ``within`` (K, T) are z's block sums and y_k'y_k.
+    """
+
+    mu: np.ndarray
+    theta: np.ndarray
+    fills: np.ndarray
+    sums: np.ndarray
+    within: np.ndarray
+    weights: np.ndarray
+    A: np.ndarray
+    inverse: np.ndarray
+    lam: np.ndarray
+    numbers: np.ndarray
+
+
+def arrange(problem: Problem, prior: DefaultPrior) -> tuple[Columns, MatrixPrior]:
+    """What all chains share."""
+    blocks, order = problem.partition, problem.partition.indicator.indices
+    x = np.ascontiguousarray(((problem.values - prior.mean) / prior.unit).T[order])
+    variables, rows = np.nonzero(np.isnan(x))
+    x[variables, rows] = 0.0
+    columns = Columns(
+        x=x,
+        ends=blocks.indicator.indptr.astype(np.intp),
+        gap_ends=np.searchsorted(variables, np.arange(blocks.n + 1)),
+        gap_rows=np.array(rows),
+        share=(prior.counts / blocks.sum(prior.counts)[blocks.codes])[order],
+        mean_precision=(prior.unit / prior.mean_sd)[order] ** 2,
+    )
+    conjugate, (A, lam) = prior.conjugate, prior.start
+    return columns, MatrixPrior(
+        scale=np.array(conjugate.scale, order="C"),
+        dof=float(conjugate.dof),
+        average_dof=float(conjugate.average_dof),
+        lam_scale=np.array(conjugate.lam_scale),
+        lam_dof=np.array(conjugate.lam_dof),
+        sizes=blocks.sizes.astype(float),
+        direction=average_direction(blocks.sizes),
+        logdet=float(Precision.of(A[None], lam[None], blocks.sizes).logdet[0]),
+    )
+
+
+def scattered_start(
+    columns: Columns,
+    matrix: MatrixPrior,
+    prior: DefaultPrior,
+    options: Options,
+    rng: np.random.Generator,
+) -> State:
+    """Means and scales about twice as far from their plug-in values as the posterior's are, ν from
+    its prior, and the matrix from the approximate posterior."""
+    x, ends, gap_ends, gap_rows, share, _ = columns
+    blocks, gaps, T = Partition.from_sizes(np.diff(ends)), np.diff(gap_ends), x.shape[1]
+    F, lam = prior.approximation.draw(1, rng)
+    A = F @ np.swapaxes(F, 1, 2)
+    spread = 2 * np.sqrt(np.minimum(lam[0], 1)[blocks.codes] / (T - gaps))
+    mu, logs = spread * rng.standard_normal((2, blocks.n))
+    mu = mu * options.center
+    theta = np.exp(options.samples_scales * (logs - blocks.sum(share * logs)[blocks.codes]))
+    sums, within = np.empty((blocks.K, T)), np.empty((blocks.K, T))
+    for k, members in enumerate(blocks.members):
+        z = theta[members, None] * (x[members] - mu[members, None])
+        rows = gap_rows[gap_ends[ends[k]] : gap_ends[ends[k + 1]]]
+        z[np.repeat(np.arange(len(members)), gaps[members]), rows] = 0.0
+        sums[k], within[k] = z.sum(axis=0), len(members) * z.var(axis=0)
+    logdet = Precision.of(A, lam, blocks.sizes).logdet[0]
+    numbers = np.array(
+        [1 + rng.gamma(NU_SHAPE) / NU_RATE, (logdet - matrix.logdet) / (2 * blocks.n)]
+    )
+    inverse, fills = np.linalg.inv(A[0]), np.repeat(mu, gaps)
+    return State(mu, theta, fills, sums, within, np.ones(T), A[0], inverse, lam[0], numbers)
