@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
 from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
@@ -18,6 +19,7 @@ from pytensor.tensor import TensorVariable
 from pymc_block.distributions.compat import inlined_op
 from pymc_block.distributions.linalg import (
     diagonal,
+    floats,
     log_diagonal,
     outer,
     transpose,
@@ -40,6 +42,16 @@ class Terms(NamedTuple):
     logdet: TensorVariable
     count: Any
 
+    def normal(self) -> TensorVariable:
+        return -(floats(self.count * np.log(2 * np.pi)) + self.logdet + self.distance) / 2
+
+    def student_t(self, nu: TensorVariable) -> TensorVariable:
+        distance, logdet, count = self
+        logp = pt.gammaln((nu + count) / 2) - pt.gammaln(nu / 2)
+        logp -= count / 2 * pt.log(floats(np.pi) * nu)
+        logp -= logdet / 2 + (nu + count) / 2 * pt.log1p(distance / nu)
+        return check_parameters(logp, nu > 0, msg="nu > 0")
+
 
 def row_terms(
     value: TensorVariable,
@@ -51,7 +63,7 @@ def row_terms(
 ) -> Terms:
     """The terms for the observed part of each row. NaN in a constant ``value`` is a gap."""
     n, sizes, dtype = len(codes), np.bincount(codes), chol.dtype
-    value, known = _checked_value(value, n)
+    value, known = checked_value(value, n)
     observed = np.ones(n, dtype=bool)
     if gaps := known is not None and bool(np.isnan(known).any()):
         observed = ~np.isnan(known)
@@ -59,7 +71,7 @@ def row_terms(
         observed[..., np.argsort(codes)], np.cumsum(sizes) - sizes, axis=-1, dtype=int
     )
 
-    if value.ndim == 2 and all(_is_one_row(x) for x in (mu, sigma)):
+    if value.ndim == 2 and all(is_one_row(x) for x in (mu, sigma)):
         order = np.argsort(codes, kind="stable")
         x = value.T[order] if known is None else np.ascontiguousarray(known.T[order])
         vectors = (v.flatten()[order].astype(dtype) for v in (mu, 1 / sigma))
@@ -71,13 +83,13 @@ def row_terms(
         sums, squares = (block_sums(x, codes, len(sizes)) for x in (z, z**2))
         y0, within = _rotate(sums, squares, counts)
 
-    within = _row_dot(within, 1 / lam)
-    logdet = _row_dot((counts - 1).astype(dtype), pt.log(lam))
-    logdet += 2 * _row_dot(observed.astype(dtype), pt.log(sigma))
+    within = row_dot(within, 1 / lam)
+    logdet = row_dot((counts - 1).astype(dtype), pt.log(lam))
+    logdet += 2 * row_dot(observed.astype(dtype), pt.log(sigma))
     if gaps:
         between, logdet_A = _between_with_gaps(y0, chol, lam, counts / sizes)
     else:
-        between, logdet_A = _between(y0, chol)
+        between, logdet_A = quadratic_form(y0, chol)
     return Terms(between + within, logdet + logdet_A, counts.sum(axis=-1).astype(dtype))
 
 
@@ -87,7 +99,7 @@ def _rotate(sums: Any, squares: Any, counts: np.ndarray) -> tuple[Any, Any]:
     return y0, (squares - y0**2) * (counts > 1)
 
 
-def _checked_value(value: TensorVariable, n: int) -> tuple[TensorVariable, np.ndarray | None]:
+def checked_value(value: TensorVariable, n: int) -> tuple[TensorVariable, np.ndarray | None]:
     """The value with its width enforced, and its numbers if they are fixed."""
     value = pt.as_tensor(value)
     if value.ndim == 0 or value.type.shape[-1] not in (None, n):
@@ -105,15 +117,17 @@ def _checked_value(value: TensorVariable, n: int) -> tuple[TensorVariable, np.nd
     return pt.specify_shape(value, (*value.type.shape[:-1], n)), None
 
 
-def _is_one_row(x: TensorVariable) -> bool:
+def is_one_row(x: TensorVariable) -> bool:
     return x.ndim <= 2 and all(x.type.broadcastable[:-1])
 
 
-def _row_dot(rows: Any, v: TensorVariable) -> TensorVariable:
+def row_dot(rows: Any, v: TensorVariable) -> TensorVariable:
     return pt.dot(v, rows.T) if v.ndim == 1 and rows.ndim == 2 else (rows * v).sum(axis=-1)
 
 
-def _between(y0: TensorVariable, chol: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+def quadratic_form(
+    y0: TensorVariable, chol: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
     """y₀'A⁻¹y₀ and log det A."""
     if y0.ndim != 2 or chol.ndim != 2:
         white = pt.linalg.solve_triangular(chol, y0, lower=True, b_ndim=1)
@@ -170,7 +184,7 @@ def _pullback(y0: Any, given: Any, for_distance: Any, for_logdet: Any, *, factor
 def _between_with_gaps(
     y0: TensorVariable, chol: TensorVariable, lam: TensorVariable, fraction: np.ndarray
 ) -> tuple[TensorVariable, TensorVariable]:
-    """`_between` for smaller blocks with the same covariances.
+    """`quadratic_form` for smaller blocks with the same covariances.
 
     With a fraction f of each block observed, A becomes √f A √f + diag((1 − f) λ).
     """
@@ -182,9 +196,16 @@ def _between_with_gaps(
     A = A * outer(pt.as_tensor(np.sqrt(fraction).astype(chol.dtype)))
     A += noise[..., None] * np.eye(K, dtype=chol.dtype)
     if not shared or y0.ndim != 2:
-        return _between(y0, pt.linalg.cholesky(A[pattern] if shared else A))
+        return quadratic_form(y0, pt.linalg.cholesky(A[pattern] if shared else A))
+    return quadratic_form_by_pattern(y0, A, pattern)
+
+
+def quadratic_form_by_pattern(
+    y0: TensorVariable, A: TensorVariable, pattern: np.ndarray
+) -> tuple[TensorVariable, TensorVariable]:
+    """`quadratic_form` where row t of y₀ (T, K) has the matrix ``A[pattern[t]]``."""
     forward, pullback = (partial(f, pattern=pattern) for f in (_forward_gaps, _pullback_gaps))
-    distance, logdet = _with_gradient(forward, pullback, len(fraction), y0, A)
+    distance, logdet = _with_gradient(forward, pullback, pattern.max() + 1, y0, A)
     return distance, logdet[pattern]
 
 

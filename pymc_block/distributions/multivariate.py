@@ -20,6 +20,14 @@ from pymc_block.distributions.sums import block_sums
 from pymc_block.tables import match_partition, read_table
 
 
+def with_heavy_tails(
+    rng: Variable, x: TensorVariable, nu: TensorVariable, batch: tuple[TensorVariable, ...]
+) -> tuple[Variable, TensorVariable]:
+    """The next generator, and Student-t rows from the normal rows ``x``."""
+    rng, precision = pm.Gamma.dist(nu / 2, nu / 2, size=batch, rng=rng).owner.outputs
+    return rng, x / pt.sqrt(precision)[..., None]
+
+
 class _BlockRV(GraphRV):
     """Parameters are (mu, sigma, chol, lam, codes), and then nu for the Student-t."""
 
@@ -36,8 +44,7 @@ class _BlockRV(GraphRV):
         y0 = matvec(chol, white)
         x = pt.sqrt(lam)[..., codes] * z + ((y0 - pt.sqrt(lam) * white) / root_sizes)[..., codes]
         if nu:
-            rng, precision = pm.Gamma.dist(nu[0] / 2, nu[0] / 2, size=batch, rng=rng).owner.outputs
-            x /= pt.sqrt(precision)[..., None]
+            rng, x = with_heavy_tails(rng, x, nu[0], batch)
         return rng, mu + sigma * x
 
 
@@ -53,7 +60,9 @@ class BlockMvStudentTRV(_BlockRV):
     _print_name = ("BlockMvStudentT", "\\operatorname{BlockMvStudentT}")
 
 
-class _BlockDistribution(Continuous):
+class RowDistribution(Continuous):
+    """A distribution of rows of a partition's n variables. Its first parameter is the mean."""
+
     def __new__(
         cls, name: str, *args: Any, partition: PartitionLike, observed: Any = None, **kwargs: Any
     ) -> TensorVariable:
@@ -63,7 +72,7 @@ class _BlockDistribution(Continuous):
 
     @classmethod
     def _dist(cls, params: list[TensorVariable], **kwargs: Any) -> TensorVariable:
-        shape, n = kwargs.get("shape"), params[4].type.shape[0]
+        shape, n = kwargs.get("shape"), params[0].type.shape[-1]
         width = shape[-1] if isinstance(shape, tuple | list) and shape else shape
         if isinstance(width, int | np.integer) and width != n:
             raise ValueError(
@@ -72,7 +81,7 @@ class _BlockDistribution(Continuous):
         return super().dist(params, **kwargs)
 
 
-class BlockMvNormal(_BlockDistribution):
+class BlockMvNormal(RowDistribution):
     """Multivariate normal distribution with a block covariance or correlation matrix.
 
     A row is a vector of n real numbers, with mean μ and covariance
@@ -135,12 +144,11 @@ class BlockMvNormal(_BlockDistribution):
 
     def logp(value: Any, mu: Any, sigma: Any, chol: Any, lam: Any, codes: Any) -> TensorVariable:
         chol, lam = shortcut(chol, lam)
-        distance, logdet, count = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
-        logp = -(floats(count * np.log(2 * np.pi)) + logdet + distance) / 2
-        return _check(logp, sigma, chol, lam)
+        terms = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
+        return _check(terms.normal(), sigma, chol, lam)
 
 
-class BlockMvStudentT(_BlockDistribution):
+class BlockMvStudentT(RowDistribution):
     """Multivariate Student-t distribution with a block scale matrix.
 
     A row is μ + z / √g, with z from `BlockMvNormal` and g from χ²_ν / ν. Its mean is μ if ν > 1,
@@ -188,11 +196,8 @@ class BlockMvStudentT(_BlockDistribution):
         value: Any, mu: Any, sigma: Any, chol: Any, lam: Any, codes: Any, nu: Any
     ) -> TensorVariable:
         chol, lam = shortcut(chol, lam)
-        distance, logdet, count = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
-        logp = pt.gammaln((nu + count) / 2) - pt.gammaln(nu / 2)
-        logp -= count / 2 * pt.log(floats(np.pi) * nu)
-        logp -= logdet / 2 + (nu + count) / 2 * pt.log1p(distance / nu)
-        return check_parameters(_check(logp, sigma, chol, lam), nu > 0, msg="nu > 0")
+        terms = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
+        return _check(terms.student_t(nu), sigma, chol, lam)
 
 
 def _check(logp: TensorVariable, sigma: Any, chol: Any, lam: Any) -> TensorVariable:

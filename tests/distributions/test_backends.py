@@ -25,6 +25,16 @@ def test_logp_and_gradient_agree(mode, rng):
     student = pb.BlockMvStudentT.dist(4.0, sigma[:5], rho=rho, partition=CODES)
     logp = pm.logp(normal, rng.normal(size=(50, 96))).sum()
     logp += pm.logp(student, with_gaps(rng.normal(size=(9, 5)), CODES, rng)).sum()
+    factors = pb.BlockFactorMvStudentT.dist(
+        4.0,
+        sigma[:5],
+        weights=sigma[5:10],
+        noise=sigma[10:15],
+        loadings=chol[5:10, :2],
+        chol=chol[:5, :5] * np.tri(5),
+        partition=CODES,
+    )
+    logp += pm.logp(factors, with_gaps(rng.normal(size=(9, 5)), CODES, rng)).sum()
     inputs = [chol, sigma, rho]
     outputs = [logp, *pytensor.grad(logp, inputs)]
     point = np.linalg.cholesky(random_rho(np.arange(48), rng)), rng.uniform(1, 2, 96), RHO

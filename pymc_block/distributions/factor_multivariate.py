@@ -1,0 +1,188 @@
+"""`BlockFactorMvNormal` and `BlockFactorMvStudentT`."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
+
+from pymc_block.algebra.partition import PartitionLike, as_partition
+from pymc_block.distributions.base import GraphRV, constant
+from pymc_block.distributions.density import Terms
+from pymc_block.distributions.factor_density import factor_terms
+from pymc_block.distributions.linalg import diagonal, matvec
+from pymc_block.distributions.multivariate import RowDistribution, with_heavy_tails
+from pymc_block.distributions.parameters import factor_parameters
+
+
+class _BlockFactorRV(GraphRV):
+    """Parameters are (mu, sigma, weights, noise, loadings, chol, codes), and then any nu."""
+
+    @staticmethod
+    def draw(
+        rng: Variable, batch: tuple[TensorVariable, ...], *params: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
+        mu, sigma, weights, noise, loadings, chol, codes, *nu = params
+        (n, q), size = loadings.type.shape[-2:], chol.type.shape[-1]
+        rng, z = pm.Normal.dist(size=(*batch, size + n), rng=rng).owner.outputs
+        common = matvec(chol, z[..., :size])
+        x = weights * common[..., codes] + noise * z[..., size:]
+        if q:
+            x += matvec(loadings, common[..., size - q :])
+        if nu:
+            rng, x = with_heavy_tails(rng, x, nu[0], batch)
+        return rng, mu + sigma * x
+
+
+class BlockFactorMvNormalRV(_BlockFactorRV):
+    name = "BlockFactorMvNormal"
+    extended_signature = "[rng],[size],(n),(n),(n),(n),(n,q),(m,m),(n)->[rng],(n)"
+    _print_name = ("BlockFactorMvNormal", "\\operatorname{BlockFactorMvNormal}")
+
+
+class BlockFactorMvStudentTRV(_BlockFactorRV):
+    name = "BlockFactorMvStudentT"
+    extended_signature = "[rng],[size],(n),(n),(n),(n),(n,q),(m,m),(n),()->[rng],(n)"
+    _print_name = ("BlockFactorMvStudentT", "\\operatorname{BlockFactorMvStudentT}")
+
+
+class BlockFactorMvNormal(RowDistribution):
+    """Multivariate normal distribution whose variables follow their block and common factors.
+
+    Variable i, in block k, is μ_i + σ_i (w_i g_k + L_i f + e_i). The K block terms g and the q
+    factors f are jointly normal with covariance Φ, and each e_i is independent noise. So
+
+        Σ = diag(σ) (B Φ B′ + diag(noise²)) diag(σ),    B = [weights · indicator, loadings]
+
+    With m = K + q, the log density of T rows costs O(nqT + m²T + m³), and each further pattern of
+    gaps O(nq² + m³).
+
+    Give ``cov`` or ``chol``. Each parameter may have leading batch axes. NaN in ``observed`` is a
+    missing value, and is marginalised exactly.
+
+    Parameters
+    ----------
+    mu : tensor_like, shape (..., n)
+        The mean, or anything that broadcasts to it.
+    partition : Partition or labels
+        The block of each variable. A Series or dict is matched by name to the columns of an
+        ``observed`` DataFrame, and so are parameters that are pandas objects.
+    weights : tensor_like, shape (..., n)
+        Each variable's weight on its block, of either sign.
+    noise : tensor_like, shape (..., n)
+        The positive standard deviations of e.
+    loadings : tensor_like, shape (..., n, q), optional
+        Each variable's loadings on the factors. The default is no factors.
+    cov : tensor_like, shape (..., K + q, K + q)
+        Φ, symmetric and positive definite: first the blocks, and then the factors.
+    chol : tensor_like, shape (..., K + q, K + q)
+        The lower Cholesky factor of Φ.
+    sigma : tensor_like, shape (..., n), optional
+        A positive scale for each variable.
+
+    Examples
+    --------
+    >>> x = pb.BlockFactorMvNormal.dist(
+    ...     partition=list("aabb"), weights=[1, -1, 1, 0.5], noise=0.8, cov=[[1, 0.3], [0.3, 1]]
+    ... )
+    >>> pm.logp(x, np.zeros((3, 4))).eval().round(2)
+    array([-4.01, -4.01, -4.01])
+    """
+
+    rv_type = BlockFactorMvNormalRV
+    rv_op = BlockFactorMvNormalRV.rv_op
+
+    @classmethod
+    def dist(
+        cls,
+        mu: TensorLike = 0.0,
+        *,
+        partition: PartitionLike,
+        weights: TensorLike,
+        noise: TensorLike,
+        loadings: TensorLike | None = None,
+        cov: TensorLike | None = None,
+        chol: TensorLike | None = None,
+        sigma: TensorLike | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """The distribution outside a model."""
+        blocks = as_partition(partition)
+        params = factor_parameters(blocks, mu, sigma, weights, noise, loadings, cov, chol)
+        return cls._dist(params, **kwargs)
+
+    def support_point(rv: TensorVariable, size: Variable, *params: TensorVariable) -> Variable:
+        return pt.zeros_like(rv) + params[0]
+
+    def logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
+        return _check(_terms(value, *params).normal(), *params)
+
+
+class BlockFactorMvStudentT(RowDistribution):
+    """Multivariate Student-t distribution whose scale matrix has blocks and factors.
+
+    A row is μ + z / √g, with z from `BlockFactorMvNormal` and g from χ²_ν / ν. Its mean is μ if
+    ν > 1, and its covariance is Σ ν / (ν − 2) if ν > 2.
+
+    Parameters
+    ----------
+    nu : tensor_like, shape (...)
+        The positive degrees of freedom.
+    mu, partition, weights, noise, loadings, cov, chol, sigma
+        As for `BlockFactorMvNormal`. They describe the scale matrix Σ.
+
+    Examples
+    --------
+    >>> x = pb.BlockFactorMvStudentT.dist(
+    ...     4, partition=list("aab"), weights=1, noise=1, loadings=[[1], [0], [-1]], cov=np.eye(3)
+    ... )
+    >>> pm.draw(x, draws=10, random_seed=1).shape
+    (10, 3)
+    """
+
+    rv_type = BlockFactorMvStudentTRV
+    rv_op = BlockFactorMvStudentTRV.rv_op
+
+    @classmethod
+    def dist(
+        cls,
+        nu: TensorLike,
+        mu: TensorLike = 0.0,
+        *,
+        partition: PartitionLike,
+        weights: TensorLike,
+        noise: TensorLike,
+        loadings: TensorLike | None = None,
+        cov: TensorLike | None = None,
+        chol: TensorLike | None = None,
+        sigma: TensorLike | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """The distribution outside a model."""
+        blocks = as_partition(partition)
+        params = factor_parameters(blocks, mu, sigma, weights, noise, loadings, cov, chol)
+        return cls._dist([*params, pt.as_tensor(nu).astype(params[0].dtype)], **kwargs)
+
+    def support_point(rv: TensorVariable, size: Variable, *params: TensorVariable) -> Variable:
+        return pt.zeros_like(rv) + params[0]
+
+    def logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
+        return _check(_terms(value, *params).student_t(params[-1]), *params)
+
+
+def _terms(value: TensorVariable, *params: TensorVariable) -> Terms:
+    mu, sigma, weights, noise, loadings, chol, codes, *_ = params
+    return factor_terms(value, mu, sigma, weights, noise, loadings, chol, constant(codes, 1))
+
+
+def _check(logp: TensorVariable, *params: TensorVariable) -> TensorVariable:
+    _, sigma, _, noise, _, chol, *_ = params
+    return check_parameters(
+        logp,
+        sigma > 0,
+        noise > 0,
+        diagonal(chol) > 0,
+        msg="sigma > 0, noise > 0, and cov symmetric positive definite (chol lower triangular)",
+    )

@@ -1,0 +1,37 @@
+"""Dense gradients, and comparisons whose margin is the Monte Carlo error."""
+
+import numpy as np
+
+#: Standard errors allowed. A normal estimate lies further out once in two million.
+MARGIN = 5
+
+
+def dense_gradients(x, mu, sigma, B, nu):
+    """The derivatives of the summed logp for x, sigma and each entry of B."""
+    for_x, for_cov, cov = np.zeros(x.shape), np.zeros(B.shape), B * np.outer(sigma, sigma)
+    for t, d in enumerate(x - mu):
+        seen = np.flatnonzero(~np.isnan(d))
+        precision = np.linalg.inv(cov[np.ix_(seen, seen)])
+        solved = precision @ d[seen]
+        weight = (nu + len(seen)) / (nu + solved @ d[seen]) if nu else 1.0
+        for_x[t, seen] = -weight * solved
+        for_cov[np.ix_(seen, seen)] += (weight * np.outer(solved, solved) - precision) / 2
+    return for_x, 2 * (for_cov * B) @ sigma, for_cov * np.outer(sigma, sigma)
+
+
+def assert_close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max())
+
+
+def assert_mean(draws, expected):
+    """Independent draws, along the first axis, have this expectation."""
+    error = draws.std(axis=0) / np.sqrt(len(draws))
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - expected), MARGIN * error + 1e-9)
+
+
+def assert_moments(rows, B, nu=None):
+    """The rows are centred, normal or Student-t, and have the scale matrix B."""
+    cov = B * (nu / (nu - 2) if nu else 1)
+    assert_mean(rows, 0)
+    assert_mean(rows[:, :, None] * rows[:, None, :], cov)
+    assert_mean(rows**4 / np.diag(cov) ** 2, 3 + (6 / (nu - 4) if nu else 0))
