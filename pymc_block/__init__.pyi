@@ -32,7 +32,6 @@ from .plots.correlation import plot_correlation as plot_correlation
 from .plots.track import plot_track as plot_track
 from .plots.within import plot_within as plot_within
 from .workflow.check import check_blocks as check_blocks
-from .workflow.compare import Comparison as Comparison
 from .workflow.compare import compare_partitions as compare_partitions
 from .workflow.covariance import covariance as covariance
 from .workflow.derived import partial_correlation as partial_correlation
@@ -44,5 +43,6 @@ from .workflow.model import block_model as block_model
 from .workflow.model import initial_values as initial_values
 from .workflow.predict import log_predictive as log_predictive
 from .workflow.predict import predict as predict
+from .workflow.ranking import Comparison as Comparison
 from .workflow.track import Track as Track
 from .workflow.track import track as track
