@@ -47,9 +47,12 @@ def make_elpd(
         from arviz_stats import utils
 
         fields = {"elpd": elpd, "se": se, "p": p, **common, "elpd_i": pointwise}
-        if n_folds == rows:
-            return utils.ELPDDataLOO(**fields, scale="log", good_k=None)
-        return utils.ELPDDataLOOKFold(**fields, scale="log", good_k=None, n_folds=n_folds)
+        fields |= {"scale": "log", "good_k": None} | (
+            {} if n_folds == rows else {"n_folds": n_folds}
+        )
+        if not hasattr(utils, "ELPDDataLOO"):  # up to arviz-stats 1.3.0, one class serves all kinds
+            return utils.ELPDData(kind="loo" if n_folds == rows else "loo_kfold", **fields)
+        return (utils.ELPDDataLOO if n_folds == rows else utils.ELPDDataLOOKFold)(**fields)
     fields = {"elpd_loo": elpd, "se": se, "p_loo": p, **common, "loo_i": pointwise, "scale": "log"}
     return az.ELPDData(data=list(fields.values()), index=list(fields))
 

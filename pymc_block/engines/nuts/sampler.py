@@ -2,41 +2,79 @@
 
 from collections.abc import Callable
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
-from nutpie.compiled_pyfunc import from_pyfunc
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.utils import rewrite_graph
+import xarray as xr
 
-from pymc_block._batches import batches
 from pymc_block._compat import get_group
+from pymc_block._interrupts import interruptible
+from pymc_block._threads import count_cores
 from pymc_block.engines.base import Sampling
-from pymc_block.engines.nuts.compiled import compile_logp, split_point
 from pymc_block.tables.coordinates import DIMS
+
+Draws = dict[str, np.ndarray]
+#: What ``nutpie.sample`` takes, and a function from its posterior group to the recorded variables.
+Compiled = tuple[Any, Callable[[xr.Dataset], Draws]]
 
 #: PyTensor's compilation changes process-wide flags, so threads take turns at it.
 _compiling = Lock()
 
 
+@interruptible()
 def sample(
     build: Callable[[], tuple[pm.Model, float]],
     sampling: Sampling,
     rng: np.random.Generator,
     progressbar: bool,
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], float]:
+) -> tuple[Draws, Draws, float]:
     """Draws (chain, draw, ...) by name, the sampler's statistics, and the prior's strength."""
     # Only logp is worth Numba's compilation. The start and the recorded variables are computed
     # a few times, and NumPy does that in less time than compiling them would take.
     with _compiling, pytensor.config.change_flags(mode="FAST_COMPILE"):
         model, strength = build()
-        point = model.initial_point()
-        start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
-        sizes = [point[value.name].size for value in model.value_vars]
-        logp, record = compile_logp(model, sizes), _recorder(model, sizes)
+        names = [name for name in DIMS if name in model.named_vars]
+        try:
+            compiled, record = compile_for_all_data(model, names)
+        except (ImportError, AttributeError, TypeError, KeyError):  # a private part has changed
+            compiled, record = compile_publicly(model, names)
+    running = nutpie.sample(
+        compiled,
+        draws=sampling.draws,
+        tune=sampling.tune,
+        chains=sampling.chains,
+        cores=min(count_cores(sampling.cores), sampling.chains),
+        target_accept=sampling.target_accept,
+        seed=int(rng.integers(2**31)),
+        save_warmup=False,
+        progress_bar=progressbar,
+        blocking=False,  # or it would answer Ctrl-C with the draws so far
+    )
+    try:
+        trace = running.wait()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    stats, posterior = get_group(trace, "sample_stats"), get_group(trace, "posterior")
+    assert stats is not None and posterior is not None
+    plain = {str(k): x.values for k, x in stats.items() if x.ndim == 2 and x.dtype.kind in "biuf"}
+    return record(posterior), plain, strength
+
+
+def compile_for_all_data(model: pm.Model, names: list[str]) -> Compiled:
+    """Code that later fits find in Numba's cache. It uses private parts of PyTensor and nutpie."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    from pymc_block.engines.nuts.compiled import compile_logp
+    from pymc_block.engines.nuts.recorder import make_recorder
+
+    point = model.initial_point()
+    start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
+    sizes = [point[value.name].size for value in model.value_vars]
+    logp, record = compile_logp(model, sizes), make_recorder(model, names, sizes)
     compiled = from_pyfunc(
         len(start),
         make_logp_fn=lambda: logp,
@@ -48,40 +86,10 @@ def sample(
             start - 1, start + 1
         ),
     )
-    trace = nutpie.sample(
-        compiled,
-        draws=sampling.draws,
-        tune=sampling.tune,
-        chains=sampling.chains,
-        cores=sampling.cores,
-        target_accept=sampling.target_accept,
-        seed=int(rng.integers(2**31)),
-        save_warmup=False,
-        progress_bar=progressbar,
-    )
-    stats = get_group(trace, "sample_stats")
-    assert stats is not None
-    plain = {str(k): x.values for k, x in stats.items() if x.ndim == 2 and x.dtype.kind in "biuf"}
-    return record(trace.posterior["point"].values), plain, strength
+    return compiled, lambda posterior: record(posterior["point"].values)
 
 
-def _recorder(model: pm.Model, sizes: list[int]) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-    """A function from nutpie's joined coordinates to the variables that a fit records."""
-    names = [name for name in DIMS if name in model.named_vars]
-    outputs = model.replace_rvs_by_values([model[name] for name in names])
-    joined = pt.dmatrix()
-    outputs = rewrite_graph(outputs, include=["inline_ofg_expansion"])
-    function = pytensor.function(
-        [joined], vectorize_graph(outputs, split_point(model, sizes, joined))
-    )
-
-    def record(draws: np.ndarray) -> dict[str, np.ndarray]:
-        flat = draws.reshape(-1, draws.shape[-1])
-        results = [np.empty((len(flat), *x.shape[1:])) for x in function(flat[:1])]
-        for batch in batches(*flat.shape):
-            for result, x in zip(results, function(flat[batch]), strict=True):
-                result[batch] = x
-        shaped = (x.reshape(*draws.shape[:2], *x.shape[1:]) for x in results)
-        return dict(zip(names, shaped, strict=True))
-
-    return record
+def compile_publicly(model: pm.Model, names: list[str]) -> Compiled:
+    """The same target by nutpie's own route, which compiles again for each data set."""
+    compiled = nutpie.compile_pymc_model(model, backend="numba")
+    return compiled, lambda posterior: {name: posterior[name].values for name in names}
