@@ -88,3 +88,9 @@ def check_positive(name: str, value: object) -> None:
     number = value if isinstance(value, int | float | np.integer | np.floating) else np.nan
     if isinstance(value, bool) or not 0 < number < np.inf:
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
+
+
+def check_probability(prob: object) -> None:
+    """Refuse a ``prob`` that is not strictly between 0 and 1."""
+    if not isinstance(prob, float | np.floating) or not 0 < prob < 1:
+        raise ValueError(f"prob must be a number between 0 and 1, such as 0.9, not {prob!r}")

@@ -91,9 +91,3 @@ def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], **options: Any) -
     for shown, (_, text) in zip(legend.get_texts(), entries, strict=True):
         shown.set(text=text, **LITERAL)
     return legend
-
-
-def check_probability(prob: Any) -> None:
-    """Refuse a ``prob`` that is not strictly between 0 and 1."""
-    if not isinstance(prob, float | np.floating) or not 0 < prob < 1:
-        raise ValueError(f"prob must be a number between 0 and 1, such as 0.9, not {prob!r}")

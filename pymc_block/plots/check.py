@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_block._messages import check_count
+from pymc_block._messages import check_count, check_probability
 from pymc_block._threads import one_blas_thread
 from pymc_block.algebra.partition import Partition
 from pymc_block.plots.canvas import (
@@ -13,7 +13,6 @@ from pymc_block.plots.canvas import (
     RED,
     Canvas,
     add_legend,
-    check_probability,
     text_width,
 )
 from pymc_block.tables.coordinates import FEATURE, as_text

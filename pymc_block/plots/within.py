@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_block._messages import check_choice, quote
+from pymc_block._messages import check_choice, check_probability, quote
 from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
-from pymc_block.plots.canvas import BLUE, RED, Canvas, add_legend, check_probability
+from pymc_block.plots.canvas import BLUE, RED, Canvas, add_legend
 from pymc_block.tables.coordinates import FEATURE, OBS, as_text
 from pymc_block.workflow.stored import Fit
 

@@ -24,7 +24,9 @@ class Departures:
     """Each variable's largest departure of one sort. The arrays have shape (n,).
 
     The variable's correlation with ``partner``, a block or another variable, is ``observed``,
-    which is ``z`` standard errors from its block's value, ``expected``.
+    which is ``z`` standard errors from its block's value, ``expected``. ``remaining`` is what is
+    left of z once each variable has a signed weight on its block, and ``reversed`` says whether
+    that of the variable, or of the other in its pair, is negative.
     """
 
     z: np.ndarray
@@ -33,6 +35,8 @@ class Departures:
     expected: np.ndarray
     limit: float
     n_beyond: int
+    remaining: np.ndarray
+    reversed: np.ndarray
 
 
 def find_departures(fit: Fit, prob: float) -> tuple[Departures, Departures]:
@@ -46,18 +50,30 @@ def find_departures(fit: Fit, prob: float) -> tuple[Departures, Departures]:
     # Bonferroni's bound, with half of the risk for each sort and half of that for each tail.
     by_block, by_pair = -ndtri((1 - prob) / 4 / np.array([n * K, max(n * (n - 1) // 2, 1)]))
     rho = _ratio(blocks.indicator @ sums, blocks.indicator @ counts)
-    z = _variable_scores(sums, counts, rho, seen, blocks, center)
-    largest = _largest(z, _ratio(sums, counts), rho[blocks.codes])
-    variables = Departures(*largest, by_block, int((largest[0] > by_block).sum()))
+    (gain, rows), averages = _gains(sums, counts, seen, blocks), _ratio(sums, counts)
+    c, phi = _weights(x, seen, blocks)
+    weighted = seen.T @ blocks.sum(seen * c)
+    weighted[np.arange(n), blocks.codes] -= seen.sum(axis=0) * c
+    implied = c[:, None] * phi[blocks.codes] * _ratio(weighted, counts)
+    z, left = (
+        _score(gain * averages, gain * e, rows - center) for e in (rho[blocks.codes], implied)
+    )
+    largest = _largest(z, averages, rho[blocks.codes])
+    beyond = int((largest[0] > by_block).sum())
+    variables = Departures(*largest, by_block, beyond, left.max(axis=1), c < 0)
 
     found, beyond = [], 0
     for part, r, overlap in _correlations(x, seen):
         expected = rho[blocks.codes[part]][:, blocks.codes]
         z = _score(r, expected, overlap - center)
-        found.append(_largest(z, r, expected))
+        largest = _largest(z, r, expected)
+        other, rows = largest[1], overlap[np.arange(len(r)), largest[1]] - center
+        implied = c[part] * c[other] * phi[blocks.codes[part], blocks.codes[other]]
+        found.append((*largest, _score(largest[2], implied, rows)))
         beyond += int((z > by_pair).sum())
-    z, partner, observed, expected = map(np.concatenate, zip(*found, strict=True))
-    return variables, Departures(z, partner, observed, expected, by_pair, beyond // 2)
+    z, other, observed, expected, left = map(np.concatenate, zip(*found, strict=True))
+    against = (c < 0) | (c[other] < 0)
+    return variables, Departures(z, other, observed, expected, by_pair, beyond // 2, left, against)
 
 
 def _normal_rows(fit: Fit, center: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -98,27 +114,47 @@ def _correlations(
         yield part, r, overlap
 
 
-def _variable_scores(
-    sums: np.ndarray,
-    counts: np.ndarray,
-    rho: np.ndarray,
-    seen: np.ndarray,
-    blocks: Partition,
-    center: int,
-) -> np.ndarray:
-    """The scores (n, K) of each variable's average correlation with the others of each block.
+def _weights(x: np.ndarray, seen: np.ndarray, blocks: Partition) -> tuple[np.ndarray, np.ndarray]:
+    """c (n,) and Φ (K, K) such that c_i c_j Φ_k(i)k(j) fits the correlations, by least squares.
 
-    That average, times ``gain``, is one correlation: with the sum of those others.
+    Each pair counts by its rows, so the sums over pairs are products of block sums, less the terms
+    with i = j. The updates alternate from each block's first principal component.
+    """
+    rows, k = seen.sum(axis=0), blocks.codes
+    x, c = _ratio(x, np.sqrt(_ratio((x**2).sum(axis=0), rows))), np.ones(blocks.n)
+    for members in blocks.members:
+        c[members] = np.linalg.svd(x[:, members], full_matrices=False)[2][0]
+    for _ in range(30):
+        c *= (np.where(blocks.sum(np.sign(c)) < 0, -1, 1) / np.sqrt(blocks.sum(c * c)))[k]
+        g, mass = blocks.sum(x * c), blocks.sum(seen * c * c)
+        phi = _ratio(
+            g.T @ g - np.diag(blocks.sum(rows * c**2)),
+            mass.T @ mass - np.diag(blocks.sum(rows * c**4)) - 1e-9,
+        )
+        own = c * np.diag(phi)[k]
+        top = np.einsum("ti,ti->i", x, (g @ phi)[:, k]) - rows * own
+        bottom = np.einsum("ti,ti->i", seen, (mass @ phi**2)[:, k]) - rows * own**2
+        # Half steps, since all weights move at once.
+        fitted, c = c, np.where(bottom > 1e-9, (c + _ratio(top, bottom)) / 2, c)
+    return fitted, phi
+
+
+def _gains(
+    sums: np.ndarray, counts: np.ndarray, seen: np.ndarray, blocks: Partition
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each variable's average correlation with the others of each block: a gain, and its rows.
+
+    That average (n, K), times the gain, is one correlation: with the sum of those others.
     """
     own, present = (np.arange(blocks.n), blocks.codes), blocks.sum(seen)
     others = seen * (present[:, blocks.codes] - 1)
     rows, pairs = seen.T @ (present > 0), seen.T @ (present * (present - 1))
     rows[own], pairs[own] = (others > 0).sum(axis=0), (others * (others - 1)).sum(axis=0)
-    within = np.tile(np.diag(rho), (blocks.n, 1))
+    within = np.tile(_ratio(*(blocks.sum(a[own]) for a in (sums, counts))), (blocks.n, 1))
     within[own] = _ratio(*(blocks.sum(a[own])[blocks.codes] - 2 * a[own] for a in (sums, counts)))
     # A sum of negatively correlated variables nearly vanishes, which would magnify every error.
     gain = _ratio(counts, np.sqrt(rows * (counts + pairs * np.maximum(within, 0.0))))
-    return _score(gain * _ratio(sums, counts), gain * rho[blocks.codes], rows - center)
+    return gain, rows
 
 
 def _score(r: np.ndarray, rho: np.ndarray, rows: np.ndarray) -> np.ndarray:

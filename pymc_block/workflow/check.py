@@ -1,0 +1,84 @@
+"""A check of the block assumption, as a table."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_block._messages import check_probability
+from pymc_block._threads import one_blas_thread
+from pymc_block._types import FitResult
+from pymc_block.tables.coordinates import FEATURE
+from pymc_block.workflow.departures import Departures, find_departures
+from pymc_block.workflow.stored import Fit
+
+_ADVICE = {
+    "sign": "it moves against its block: reverse it, or fit pymc_block.BlockFactors",
+    "weight": "the members follow their block unequally: fit pymc_block.BlockFactors",
+    "block": "no weight on its own block explains it: try another block for it",
+    "pair": "the two have a tie of their own: try a finer partition",
+}
+
+
+def check_blocks(idata: FitResult, *, prob: float = 0.95) -> pd.DataFrame:
+    """The variables, and the pairs, that do not correlate as the rest of their block does.
+
+    These are the dots that `plot_check` draws outside its band: for each variable, the largest
+    departure of its average correlation with any block, and of its correlation with any variable.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit`, fresh or loaded from a netCDF file.
+    prob : float
+        If the model is true, the table is empty with about this probability or more.
+
+    Returns
+    -------
+    DataFrame
+        A row for each finding, worst first. The correlation of ``variable``, from ``block``, with
+        ``partner`` is ``observed``, where the blocks' value is ``expected``. ``check`` is
+        "variable" if the partner is a block, and "pair" if it is a variable. The two values are
+        ``z`` standard errors apart, which is more than ``limit``. ``cause`` is "sign" or "weight"
+        if a signed weight for each variable removes over half of that, and otherwise "block" or
+        "pair". ``advice`` says what to try.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(500, 6)) + rng.normal(size=(500, 1)) * [2, 2, 2, 2, 2, 0.3]
+    >>> data = pd.DataFrame(data, columns=list("ABCDEF"))
+    >>> idata = pb.fit(data, ["all"] * 6, random_seed=1, progressbar=False)
+    >>> findings = pb.check_blocks(idata).query("check == 'variable'")
+    >>> findings.iloc[0][["variable", "cause"]].tolist()
+    ['F', 'weight']
+    """
+    check_probability(prob)
+    fit = Fit.read(idata)
+    with one_blas_thread():
+        variables, pairs = find_departures(fit, prob)
+    names = np.asarray(fit.constants.indexes[FEATURE], dtype=object)
+    labels = np.asarray(fit.partition.labels, dtype=object)
+
+    def rows(found: Departures, check: str, otherwise: str, partners: np.ndarray) -> pd.DataFrame:
+        explained = found.remaining < found.z / 2
+        cause = np.where(explained, np.where(found.reversed, "sign", "weight"), otherwise)
+        columns = {
+            "variable": names,
+            "block": labels[fit.partition.codes],
+            "check": check,
+            "partner": partners[found.partner],
+            "observed": found.observed,
+            "expected": found.expected,
+            "z": found.z,
+            "limit": found.limit,
+            "cause": cause,
+            "advice": [_ADVICE[x] for x in cause],
+        }
+        return pd.DataFrame(columns)
+
+    each = np.arange(len(names))
+    twice = (pairs.partner[pairs.partner] == each) & (pairs.partner < each)
+    table = pd.concat(
+        [rows(variables, "variable", "block", labels), rows(pairs, "pair", "pair", names)[~twice]]
+    )
+    table = table[table["z"] > table["limit"]]
+    return table.sort_values("z", ascending=False, kind="stable", ignore_index=True)
