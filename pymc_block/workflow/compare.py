@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,20 +16,21 @@ from pymc_block.tables import Table, check_columns, read_table
 from pymc_block.workflow import jobs
 from pymc_block.workflow.candidates import (
     Partitions,
+    baselines,
     check_engines,
     find_originals,
     leak_doubts,
     read_candidates,
+    slip_doubts,
 )
-from pymc_block.workflow.crossvalidation import by_psis, by_refitting
+from pymc_block.workflow.crossvalidation import Validated, by_psis, by_refitting
 from pymc_block.workflow.folds import COSTLY_FOLDS, MOST_EXACT_FOLDS, check_folds, read_folds
-from pymc_block.workflow.problem import PriorCenter, filled_rows
+from pymc_block.workflow.problem import PriorCenter
 from pymc_block.workflow.ranking import Comparison, Validation, tabulate
 
 Folds: TypeAlias = int | ArrayLike | None
 
 
-@warning_once()
 def compare_partitions(
     data: TableLike,
     partitions: Partitions,
@@ -51,6 +52,7 @@ def compare_partitions(
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
+    baseline: bool = False,
 ) -> Comparison:
     """Rank partitions by how well each predicts rows that it has not seen.
 
@@ -66,13 +68,18 @@ def compare_partitions(
     cv : {"auto", "loo", "kfold", "psis"}
         "loo" fits again without each row, and "kfold" without each fold. "psis" approximates
         "loo" from one fit. For the exact method, "auto" is "loo" up to 300 rows and 300 folds
-        beyond. For NUTS it is "psis", and 5 folds if any Pareto k is bad. A learner gets 5 folds.
+        beyond. For a sampler it is "psis", and 5 folds if any Pareto k is bad. A learner or
+        `BlockFactors` among the candidates brings 5 folds.
     folds : int or labels of shape (T,), optional
         The number of folds, which take the rows in turn, or the fold of each row.
     executor : concurrent.futures.Executor, optional
         Spreads partitions and folds over threads, processes or a cluster. The result is the same.
     draws, chains, tune, target_accept, cores, random_seed, progressbar
         As for `fit`.
+    baseline : bool
+        Add rows that show whether the blocks help at all: "one block"; "factors only", which is
+        `BlockFactors` with one block; and "no structure", an unrestricted matrix, if the training
+        rows outnumber the columns.
 
     Returns
     -------
@@ -93,44 +100,82 @@ def compare_partitions(
     sampling = Sampling(draws, chains, tune, target_accept, cores)
     check_choice("method", method, Method)
     check_choice("cv", cv, Validation)
-    seed, table = int(read_seed(random_seed).integers(2**31)), read_table(data)
-    check_columns(table, center=center)
-    executor = _read_executor(executor)
-    candidates = read_candidates(table, partitions, options, prior_center)
-    cheap = check_engines(table, candidates, method, sampling, cv == "psis")
-    cv, may_refit, held_out = _plan(table, candidates, options, cheap, cv, folds)
+    check_choice("baseline", baseline, (True, False))
+    seed, executor = int(read_seed(random_seed).integers(2**31)), _read_executor(executor)
+    with warning_once() as messages:
+        table = read_table(data)
+        check_columns(table, center=center)
+        candidates = read_candidates(table, partitions, options, prior_center)
+        slipped = slip_doubts(table, candidates, options)
+        methods = dict.fromkeys(candidates, method)
+        if baseline:
+            for name, added in baselines(table, options, methods, method, sampling).items():
+                candidates[name], methods[name] = added
+        cheap = check_engines(table, candidates, methods, sampling, cv == "psis")
+        plan = _plan(table, candidates, options, cheap, cv, folds)
 
-    # A relabelled copy is the same model, so it gets its original's result and ties exactly.
-    originals = find_originals(candidates)
-    distinct = {name: candidates[name] for name in originals.values()}
-    work = {
-        (name, 0): partial(jobs.fit_all_rows, table, c, method, sampling, seed, cv == "psis")
-        for name, c in distinct.items()
-    }
-    done = jobs.run_all(work, executor, "Fitting each partition", progressbar)
-    fits = {name: done[name, 0] for name in distinct}
-    if cv == "psis":
-        results = {name: by_psis(full, table) for name, full in fits.items()}
-        if may_refit and any(result.needs_refits for result in results.values()):
-            check_folds(held_out, table, center)
-            cv = "kfold"
-    if cv != "psis":
-        results = by_refitting(
-            table, distinct, fits, held_out, sampling, seed, executor, progressbar
+        # A relabelled copy is the same model, so it gets its original's result and ties exactly.
+        originals = find_originals(candidates)
+        distinct = {name: candidates[name] for name in originals.values()}
+        cv, fits, results = _validate(
+            table, distinct, methods, plan, sampling, seed, executor, progressbar
         )
-
-    doubts = {
-        name: results[original].doubts + leak_doubts(candidates[name], table)
-        for name, original in originals.items()
-    }
-    for name, found in doubts.items():
-        if found:
-            warn(f"the result for partition {name!r} is unreliable: {'. Also, '.join(found)}")
+        doubts = {
+            name: results[original].doubts + leak_doubts(candidates[name], table)
+            for name, original in originals.items()
+        }
+        for name, found in doubts.items():
+            if found:
+                warn(f"the result for partition {name!r} is unreliable: {'. Also, '.join(found)}")
+            found += slipped
+    drawn = {name: full.idata for name, full in fits.items() if full.idata is not None}
+    for name, idata in drawn.items():
+        own = "; ".join(filter(None, [fits[name].doubts, *slipped]))
+        idata.posterior.attrs |= {"warnings": "\n".join(messages), "doubts": own}
     return Comparison(
-        tabulate(originals, results, fits, doubts, cv, filled_rows(table)),
+        tabulate(originals, results, fits, doubts, cv, table.filled),
         {name: results[original].elpd for name, original in originals.items()},
         {n: (c if isinstance(c, Problem) else fits[n]).partition for n, c in candidates.items()},
-        {name: full.idata for name, full in fits.items() if full.idata is not None},
+        drawn,
+    )
+
+
+class _Plan(NamedTuple):
+    cv: Validation
+    #: The folds, which under PSIS are for the refits that may replace it.
+    folds: list[np.ndarray]
+    may_refit: bool = False
+
+
+def _validate(
+    table: Table,
+    candidates: Mapping[Name, jobs.Candidate],
+    methods: Mapping[Name, Method],
+    plan: _Plan,
+    sampling: Sampling,
+    seed: int,
+    executor: Executor | None,
+    progressbar: bool,
+) -> tuple[Validation, dict[Name, jobs.FullFit], dict[Name, Validated]]:
+    """The method that was used in the end, and each candidate's fit and held-out scores."""
+    cv, psis = plan.cv, plan.cv == "psis"
+    work = {
+        (name, 0): partial(jobs.fit_all_rows, table, c, methods[name], sampling, seed, psis)
+        for name, c in candidates.items()
+    }
+    done = jobs.run_all(work, executor, "Fitting each partition", progressbar)
+    fits = {name: done[name, 0] for name in candidates}
+    if psis:
+        results = {name: by_psis(full, table) for name, full in fits.items()}
+        if not (plan.may_refit and any(result.needs_refits for result in results.values())):
+            return cv, fits, results
+        problems = (c for c in candidates.values() if isinstance(c, Problem))
+        check_folds(plan.folds, table, next(problems).options.center)
+        cv = "kfold"
+    return (
+        cv,
+        fits,
+        by_refitting(table, candidates, fits, plan.folds, sampling, seed, executor, progressbar),
     )
 
 
@@ -149,9 +194,8 @@ def _plan(
     cheap: bool,
     cv: Validation,
     folds: Folds,
-) -> tuple[Validation, bool, list[np.ndarray]]:
-    """The method, whether refits may replace PSIS, and the folds for refits."""
-    T = int(filled_rows(table).sum())
+) -> _Plan:
+    T = int(table.filled.sum())
     problems = [c for c in candidates.values() if isinstance(c, Problem)]
     learns = len(problems) < len(candidates)
     if folds is not None and cv in ("loo", "psis"):
@@ -166,6 +210,6 @@ def _plan(
         folds = T if cv == "loo" else min(T, most)
     held_out = read_folds(folds, table)
     if psis:
-        return "psis", cv == "auto", held_out
+        return _Plan("psis", held_out, may_refit=cv == "auto")
     check_folds(held_out, table, options.center)
-    return "loo" if len(held_out) == T else "kfold", False, held_out
+    return _Plan("loo" if len(held_out) == T else "kfold", held_out)

@@ -17,7 +17,6 @@ from pymc_block.model.problem import Problem
 from pymc_block.tables import Table
 from pymc_block.tables.coordinates import OBS, row_labels
 from pymc_block.workflow import jobs
-from pymc_block.workflow.problem import filled_rows
 
 #: A closed form's folds are cheap, so a job takes many.
 _FOLDS_PER_JOB = 100
@@ -40,7 +39,7 @@ def by_psis(full: jobs.FullFit, table: Table) -> Validated:
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("ignore", RuntimeWarning)
         elpd = az.loo(full.idata, pointwise=True)
-    k, doubts = np.asarray(elpd.pareto_k)[filled_rows(table)], []
+    k, doubts = np.asarray(elpd.pareto_k)[table.filled], []
     if bad := int((~(k <= elpd.good_k)).sum()):
         doubts.append(
             f"Pareto k is above {elpd.good_k:.2f} for {bad} of {k.size} rows, so the elpd is "
@@ -71,7 +70,7 @@ def by_refitting(
             work[name, first] = partial(job, folds[first : first + step])
     done = jobs.run_all(work, executor, f"Cross-validating with {len(folds)} folds", progressbar)
 
-    filled, labels = filled_rows(table), np.asarray(row_labels(table))
+    filled, labels = table.filled, np.asarray(row_labels(table))
     rows, results = np.flatnonzero(filled)[np.concatenate(folds)], {}
     for name in candidates:
         scores, doubts = zip(*(x for key in work if key[0] == name for x in done[key]), strict=True)

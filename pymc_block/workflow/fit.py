@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_block._aliases import blocks_or_partition
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice, read_seed, warn, warning_once
 from pymc_block._threads import one_blas_thread
@@ -12,9 +13,10 @@ from pymc_block.model.problem import Options, Problem
 from pymc_block.tables import Table, read_table
 from pymc_block.tables.coordinates import coordinates
 from pymc_block.workflow import stored
-from pymc_block.workflow.problem import PriorCenter, Structure, filled_rows, read_problem
+from pymc_block.workflow.problem import PriorCenter, Structure, read_problem, warn_of_slips
 
 
+@blocks_or_partition
 def fit(
     data: TableLike,
     blocks: Structure,
@@ -41,22 +43,24 @@ def fit(
     ----------
     data : table, shape (T, n)
         A row per observation. Missing values are marginalised exactly.
-    blocks : Partition or labels
-        The block of each column. A Series or dict is matched to the columns by name.
+    blocks : Partition, labels or BlockFactors
+        The block of each column. A Series or dict is matched to the columns by name. The keyword
+        ``partition`` is another name for it.
     kind : {"correlation", "covariance"}
         A block correlation leaves each variable its own variance. A block covariance has one
         variance per block.
     likelihood : {"normal", "studentt"}
         For Student-t rows, the degrees of freedom ``nu`` are inferred.
-    method : {"auto", "exact", "nuts"}
+    method : {"auto", "exact", "gibbs", "nuts"}
         "exact" makes independent draws from the conjugate posterior. It needs normal rows without
-        gaps, and "auto" takes it wherever it applies.
+        gaps. "gibbs" and "nuts" sample one and the same posterior under every option; the first is
+        far faster, and compiles no model. "auto" is "exact" where that applies, and else "gibbs".
     center : bool
         Infer a mean for each column. Otherwise the means are zero.
     scales : {"auto", "sampled", "fixed"}
         For a correlation: whether the scales of a block's members, relative to one another, are
-        sampled or fixed at their sample values. "auto" samples them under NUTS and fixes them
-        under the exact method, whose intervals for a single ``sigma`` are therefore too narrow.
+        sampled or fixed at their sample values. "auto" fixes them under the exact method, whose
+        intervals for a single ``sigma`` are therefore too narrow, and otherwise samples them.
     prior_center : Partition, labels, BlockMatrix or Estimate, optional
         What the prior shrinks toward: a coarser partition, or a fixed matrix. By default, blocks
         covary only through the average of all variables.
@@ -64,8 +68,14 @@ def fit(
         How many rows the centre is worth. By default the marginal likelihood chooses.
     draws, chains : int
         The number of draws in each chain, and of chains.
-    tune, target_accept, cores
-        For NUTS, as in ``pm.sample``.
+    tune : int
+        The steps that each chain of a sampler makes before its draws.
+    target_accept : float
+        NUTS's target acceptance rate. With another value than the default, "auto" takes NUTS in
+        place of the Gibbs sampler.
+    cores : int, optional
+        How many threads run the chains. The default is one for each core, up to ``chains``. The
+        draws do not depend on it.
     log_likelihood : bool
         Store each row's log density under each draw, which ``az.loo`` needs.
     random_seed : int or Generator, optional
@@ -78,7 +88,7 @@ def fit(
     InferenceData or DataTree
         Its posterior holds the correlations ``rho``; the canonical form ``A`` and ``lam`` of the
         block matrix; the scales ``sigma``; and ``mu`` and ``nu`` if they were inferred. The
-        posterior's ``attrs`` record what ran.
+        posterior's ``attrs`` record what ran, and the warnings.
 
     Examples
     --------
@@ -96,12 +106,16 @@ def fit(
         problem = read_problem(table, blocks, options, prior_center)
         engine = choose_engine(problem, method, sampling)
         check_result(table, problem, engine, sampling, log_likelihood)
+        slipped = warn_of_slips(table, problem.partition, options, signs=problem.factors is None)
         with one_blas_thread():
             posterior, pointwise = engine.fit(problem, sampling, rng, progressbar), None
             if log_likelihood:
                 pointwise = log_likelihood_of(engine, posterior, table, sampling)
         for reason in engine.explain(str(posterior.facts["doubts"])):
             warn(f"the posterior is unreliable: {reason}")
+        posterior.facts["doubts"] = "; ".join(
+            filter(None, [str(posterior.facts["doubts"]), *slipped])
+        )
         return stored.write(table, problem, engine, posterior, pointwise, messages)
 
 
@@ -124,7 +138,7 @@ def log_likelihood_of(
     engine: Engine, posterior: Posterior, table: Table, sampling: Sampling
 ) -> np.ndarray:
     """Each row's log density (chain, draw, T), empty rows included."""
-    if (filled := filled_rows(table)).all():
+    if (filled := table.filled).all():
         result = engine.log_likelihood(posterior, table.values, sampling.cores)
     else:
         # An empty row's is zero, but ArviZ cannot fit a Pareto tail to a constant.

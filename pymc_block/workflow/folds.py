@@ -7,7 +7,6 @@ import pandas as pd
 
 from pymc_block._messages import check_count, quote
 from pymc_block.tables import Table
-from pymc_block.workflow.problem import filled_rows
 
 #: The exact method's default. It keeps the cost linear in the number of rows.
 MOST_EXACT_FOLDS = 300
@@ -17,7 +16,7 @@ COSTLY_FOLDS = 5
 
 def read_folds(folds: Any, table: Table) -> list[np.ndarray]:
     """Each fold's positions among the filled rows, from their number or from a label per row."""
-    filled, T = filled_rows(table), len(table.values)
+    filled, T = table.filled, len(table.values)
     if np.ndim(folds) == 0:
         check_count("folds, if it is not a label per row,", folds, 2)
         if folds > T:
@@ -43,7 +42,7 @@ def read_folds(folds: Any, table: Table) -> list[np.ndarray]:
 
 def check_folds(folds: list[np.ndarray], table: Table, center: bool) -> None:
     """Refuse folds without which a column could not be standardised."""
-    table = table.take(filled_rows(table))
+    table = table.take(table.filled)
     if (left := len(table.values) - max(map(len, folds))) < 2 + center:
         raise ValueError(
             f"too few rows: holding out a fold leaves {left}, and {2 + center} are needed; "

@@ -21,7 +21,7 @@ from pymc_block.model.problem import Options, Problem
 from pymc_block.tables import Table
 from pymc_block.workflow import stored
 from pymc_block.workflow.fit import log_likelihood_of
-from pymc_block.workflow.problem import PriorCenter, Structure, filled_rows, read_candidate
+from pymc_block.workflow.problem import PriorCenter, Structure, read_candidate
 
 Result = TypeVar("Result")
 Key = tuple[Name, int]
@@ -82,7 +82,7 @@ def fit_all_rows(
         posterior = engine.fit(problem, sampling, rng, False)
         pointwise = log_likelihood_of(engine, posterior, table, sampling)
         idata = stored.write(table, problem, engine, posterior, pointwise)
-        flat = pointwise.reshape(-1, pointwise.shape[-1])[:, filled_rows(table)]
+        flat = pointwise.reshape(-1, pointwise.shape[-1])[:, table.filled]
         scores = engine.log_predictive(posterior, problem.values, flat)
         doubts = str(posterior.facts["doubts"])
         fixed = idata.posterior.attrs["scales"] == "fixed" and blocks.n > blocks.K
@@ -100,7 +100,7 @@ def hold_out(
     """For each fold of the filled rows: their log density by a fit without them, and its doubts."""
     if isinstance(candidate, Problem):
         return engine.cross_validate(candidate, folds, sampling, seed)
-    rows, results = np.flatnonzero(filled_rows(table)), []
+    rows, results = np.flatnonzero(table.filled), []
     for fold in folds:
         problem = candidate.problem(table.take(np.delete(rows, fold)), seed)
         alike = choose_engine(problem, engine.method, sampling)

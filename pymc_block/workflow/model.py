@@ -5,14 +5,16 @@ import pymc as pm
 import pytensor
 from pymc.initial_point import make_initial_point_fn
 
+from pymc_block._aliases import blocks_or_partition
 from pymc_block._messages import warning_once
 from pymc_block._types import Kind, Likelihood, Scales, TableLike
 from pymc_block.distributions.default_model import build_model
 from pymc_block.model.problem import Options
 from pymc_block.tables import read_table
-from pymc_block.workflow.problem import PriorCenter, Structure, read_problem
+from pymc_block.workflow.problem import PriorCenter, Structure, read_problem, warn_of_slips
 
 
+@blocks_or_partition
 @warning_once()
 def block_model(
     data: TableLike,
@@ -48,7 +50,9 @@ def block_model(
     """
     options = Options(kind, likelihood, center, scales, prior_strength)
     table = read_table(data)
-    return build_model(read_problem(table, blocks, options, prior_center), table)[0]
+    problem = read_problem(table, blocks, options, prior_center)
+    warn_of_slips(table, problem.partition, options, signs=problem.factors is None)
+    return build_model(problem, table)[0]
 
 
 def initial_values(model: pm.Model | None = None) -> dict[str, np.ndarray]:

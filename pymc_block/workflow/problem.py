@@ -10,7 +10,7 @@ from pymc_block.estimation.arguments import read_center
 from pymc_block.estimation.mle import Estimate
 from pymc_block.model.problem import Options, Problem
 from pymc_block.model.structure import BlockFactors
-from pymc_block.tables import Table, match_partition, read_sample
+from pymc_block.tables import Table, find_slips, match_partition, read_sample, warn_of
 
 Structure: TypeAlias = PartitionLike | BlockFactors
 PriorCenter: TypeAlias = PartitionLike | BlockMatrix | Estimate | None
@@ -22,10 +22,8 @@ def read_problem(
     """The checked problem. Empty rows carry no information, and are not part of it."""
     factors = blocks.factors if isinstance(blocks, BlockFactors) else None
     partition = read_sample(table, labels_of(blocks), kind=options.kind, center=options.center)[1]
-    filled = filled_rows(table)
-    values = table.values if filled.all() else table.values[filled]
     center = _read_prior_center(prior_center, table, partition)
-    return Problem(values, partition, options, center, factors)
+    return Problem(table.without_empty_rows().values, partition, options, center, factors)
 
 
 def read_candidate(
@@ -40,13 +38,24 @@ def read_candidate(
     return read_problem(table, blocks, options, prior_center)
 
 
+def warn_of_slips(
+    table: Table, partition: Partition | None, options: Options, *, signs: bool
+) -> list[str]:
+    """Warn of what looks like a slip in the data, and return the slips that decide the result."""
+    slips = find_slips(
+        table,
+        partition,
+        kind=options.kind,
+        center=options.center,
+        heavy_tails=options.heavy_tails,
+        signs=signs,
+    )
+    warn_of(slips)
+    return [slip.message for slip in slips if slip.decisive]
+
+
 def labels_of(blocks: Structure) -> PartitionLike:
     return blocks.blocks if isinstance(blocks, BlockFactors) else blocks
-
-
-def filled_rows(table: Table) -> np.ndarray:
-    """Which rows (T,) have a value."""
-    return ~np.isnan(table.values).all(axis=1)
 
 
 def _read_prior_center(

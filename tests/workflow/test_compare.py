@@ -35,12 +35,13 @@ def refits(x, blocks, folds, **options):
 def test_exact_loo_equals_refits(sizes, seed, kind, center):
     rng = np.random.default_rng(seed)
     codes = shuffled_codes([2, *sizes], rng)
-    x = 3 + simulate(random_rho(codes, rng), codes, int(rng.integers(5, 14)), rng)
+    x = 3 * center + simulate(random_rho(codes, rng), codes, int(rng.integers(5, 14)), rng)
     result = compare(x, {"p": codes}, kind=kind, center=center)
     expected = refits(x, codes, np.arange(len(x)), kind=kind, center=center)
     np.testing.assert_allclose(pointwise(result, "p"), expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:one cell is far")
 @pytest.mark.parametrize("trouble", ["outlier", "near copies", "coarser centre"])
 def test_exact_loo_equals_refits_in_hard_cases(trouble, data):
     x, options = data.to_numpy()[:20].copy(), {}
