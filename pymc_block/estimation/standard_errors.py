@@ -90,7 +90,7 @@ def standard_errors(
     if sandwich:
         rho, d, b = _observed(z, m, blocks, estimate.two_stage)
     else:
-        rho, d, b = _normal(m, lam, blocks.sizes)
+        rho, d, b = normal_variances(m, lam, blocks.sizes)
 
     single, labels = np.flatnonzero(blocks.sizes == 1), blocks.labels
     rho[single, single], b[single, single] = 0.0, d[single]
@@ -103,7 +103,7 @@ def standard_errors(
     return StandardErrors(errors, pd.Series(d * sd**2, index=labels), covariance, bool(sandwich))
 
 
-def _normal(m: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+def normal_variances(m: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     """The variances of one normal row's influence on ρ, d and b, where every d_k is 1."""
     own, others = np.diag(m), np.maximum(sizes - 1, 1)
     spread = 2 * (sizes - 1) * (lam / sizes) ** 2  # the variance of y_k'y_k / n_k
@@ -117,7 +117,7 @@ def _normal(m: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarr
 def _observed(
     z: np.ndarray, m: np.ndarray, blocks: Partition, two_stage: bool
 ) -> tuple[np.ndarray, ...]:
-    """`_normal`'s variances, taken across the rows z (T, n)."""
+    """`normal_variances`, taken across the rows z (T, n)."""
     (T, _), K, sizes, others = z.shape, blocks.K, blocks.sizes, np.maximum(blocks.sizes - 1, 1)
     means, squares = blocks.sum(z) / sizes, blocks.sum(z**2) / sizes
     # links[i, l] is variable i's mean correlation with block l, and the weight with which its
