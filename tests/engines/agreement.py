@@ -1,5 +1,7 @@
 """Problems on which two engines must agree, and the measure of their agreement."""
 
+import warnings
+
 import numpy as np
 
 import pymc_block as pb
@@ -22,13 +24,51 @@ def fixed_center(codes=CODES, rho=RHO):
     return pb.BlockMatrix.from_correlation(rho / 2, codes)
 
 
+T_ROWS, GAPS = {"likelihood": "studentt"}, {"gaps": 0.1}
+MANY = {"T": 15, "codes": np.arange(30) * 8 // 15, "rho": 0.2 + 0.2 * np.eye(16)}
+CASES = {
+    "Student-t, gaps": ({"nu": 4, **GAPS}, T_ROWS),
+    "Student-t, gaps, a strong fixed centre": (
+        {"nu": 4, **GAPS},
+        {**T_ROWS, "prior_center": fixed_center(), "prior_strength": 500},
+    ),
+    "normal": ({}, {}),
+    "normal, more blocks than rows": (MANY, {}),
+    "Student-t, covariance, gaps, no mean, a coarser centre": (
+        {"nu": 4, "center": False, **GAPS},
+        {**T_ROWS, "kind": "covariance", "center": False, "prior_center": CODES // 2},
+    ),
+    "normal, gaps, fixed scales": (GAPS, {"scales": "fixed"}),
+    "Student-t, 300 rows": ({"nu": 6, "T": 300}, T_ROWS),
+}
+
+
+def gibbs_against_nuts(case, draws, seed):
+    data, options = CASES[case]
+    x, codes = problem(np.random.default_rng(seed), **data), data.get("codes", CODES)
+    options = options | {"chains": 2, "random_seed": seed, "progressbar": False}
+    options["log_likelihood"] = False
+    with warnings.catch_warnings():
+        # The agreement is the test here. With so few rows, NUTS now and then diverges once.
+        warnings.simplefilter("ignore", pb.BlockWarning)
+        return discrepancies(
+            pb.fit(x, codes, method="gibbs", draws=5 * draws, **options),
+            pb.fit(x, codes, method="nuts", draws=draws, target_accept=0.9, **options),
+        )
+
+
+def assert_agreement(z, errors, smallest_fault):
+    """Each z is about a Student-t with 50 degrees of freedom, and they are correlated."""
+    assert abs(z).max() < 5.5 and np.sqrt(np.mean(z**2)) < 1.7
+    assert 5.5 * np.median(errors) < smallest_fault
+
+
 def _moments(idata, name):
     """For each entry: the mean and the deviation, with their Monte Carlo errors."""
     x = idata.posterior[name].values
     x = x.reshape(-1, int(np.prod(x.shape[2:])))
-    x = (
-        np.log(x) if name in ("sigma", "nu") else x
-    )  # their tails are too long for a stable variance
+    if name in ("sigma", "nu"):  # their tails are too long for a stable variance
+        x = np.log(x)
     sd = x.std(axis=0)
     for series, value in ((x, x.mean(axis=0)), ((x - x.mean(axis=0)) ** 2 / (2 * sd), sd)):
         runs = series[: len(x) // 50 * 50].reshape(50, -1, x.shape[1]).mean(axis=1)

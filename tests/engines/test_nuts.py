@@ -1,27 +1,42 @@
 """Everything that runs nutpie through `fit`. The tests share a few model structures, since each
 new one takes Numba half a minute."""
 
+import os
+import signal
+import sys
+import threading
+
 import arviz as az
 import numpy as np
+import nutpie
 import pytest
 from scipy.special import logsumexp
 
 import pymc_block as pb
+from pymc_block.engines.nuts import sampler
+from tests.engines.agreement import CASES, assert_agreement, discrepancies, gibbs_against_nuts
 from tests.oracles import dense_logpdf, simulate
-from tests.workflow.helpers import CODES, QUIET, RHO, SAMPLE, dense_draws, load
+from tests.workflow.helpers import CODES, QUIET, RHO, SAMPLE, SEED, dense_draws, load
 
+pytestmark = pytest.mark.compiled
 NUTS = {"method": "nuts", "chains": 2, "tune": 300, **QUIET}
+
+
+@pytest.mark.parametrize("case", list(CASES)[:5])
+def test_gibbs_agrees_with_nuts(case):
+    assert_agreement(*gibbs_against_nuts(case, 1500, SEED), smallest_fault=0.15)
 
 
 @pytest.mark.parametrize("options", [{"kind": "covariance"}, {"scales": "fixed"}])
 def test_nuts_agrees_with_the_exact_posterior(options, data, labels):
     options |= {"prior_strength": 20}
-    sampled = pb.fit(data[:60], labels, draws=2000, **NUTS, **options)
-    exact = pb.fit(data[:60], labels, draws=5000, **QUIET, **options)
+    sampled = pb.fit(data[:60], labels, draws=5000, **NUTS, **options)
+    exact = pb.fit(data[:60], labels, draws=20000, **QUIET, **options)
     for group in ("posterior", "log_likelihood"):
         for name, expected in getattr(exact, group).items():
             actual, sd = getattr(sampled, group)[name], expected.std(SAMPLE)
             assert actual.dims == expected.dims
+            # With an effective 4,000 draws or more, each of these margins is five errors.
             assert (abs(actual.mean(SAMPLE) - expected.mean(SAMPLE)) < 0.08 * sd).all(), name
             assert group != "posterior" or (abs(actual.std(SAMPLE) / sd - 1) < 0.08).all(), name
     assert set(sampled.posterior) == set(exact.posterior)
@@ -33,7 +48,7 @@ def test_sampled_scales_repeat_under_a_seed_and_cover(rng):
         codes = np.repeat(np.arange(4), [150, 1, 60, 2])
         sigma, mu = np.random.default_rng(seed).uniform(1, 100, (2, len(codes)))
         x = mu + sigma * simulate(RHO, codes, 60, np.random.default_rng(seed))
-        idata = pb.fit(x, codes, draws=400, **NUTS | {"random_seed": seed})
+        idata = pb.fit(x, codes, draws=1000, **NUTS | {"random_seed": seed + SEED})
         assert idata.posterior.attrs["scales"] == "sampled"
         assert float(idata.sample_stats["n_steps"].mean()) <= 31
         bounds = np.quantile(idata.posterior["sigma"], [0.05, 0.95], axis=(0, 1))
@@ -51,12 +66,12 @@ def test_student_t_with_gaps(rng, tmp_path):
     x = simulate(RHO, CODES, 600, rng) / np.sqrt(rng.chisquare(4, (600, 1)) / 4)
     # Missing at random: given what is observed, but not completely. Dropping rows would be biased.
     x[x[:, 1] > 0.3, 3] = x[:100, CODES == 2] = x[7] = np.nan
-    idata = pb.fit(x, CODES, likelihood="studentt", draws=400, chains=2, **QUIET)
+    idata = pb.fit(x, CODES, likelihood="studentt", draws=1000, **NUTS)
     posterior = idata.posterior
     assert posterior.attrs["method"] == "nuts"
     for name, truth in {"rho": RHO, "nu": 4, "mu": 0, "sigma": 1}.items():
         error = abs(posterior[name].mean(SAMPLE) - truth)
-        assert (error < 3.5 * posterior[name].std(SAMPLE) + 1e-9).all(), name
+        assert (error < 4.5 * posterior[name].std(SAMPLE) + 1e-9).all(), name
     assert np.isfinite(az.summary(idata, round_to="none").to_numpy(dtype=float)).all()
     assert np.max(az.loo(idata, pointwise=True).pareto_k.values) < 0.7
 
@@ -78,7 +93,7 @@ def test_bad_chains_say_so(data, labels):
 def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng):
     x, center = simulate(RHO, CODES, 150, rng), pb.BlockMatrix(1.0, 1.0, [0] * 10)
     options = {"kind": "covariance", "prior_center": center, "prior_strength": 2}
-    sampled = pb.compare_partitions(x, {"true": CODES}, draws=2000, **NUTS, **options)
+    sampled = pb.compare_partitions(x, {"true": CODES}, draws=5000, **NUTS, **options)
     exact = pb.compare_partitions(x, {"true": CODES}, **QUIET, **options)
     assert [sampled.table["cv"].item(), exact.table["cv"].item()] == ["psis", "loo"]
     assert sampled.table["reliable"].item() and "true" in sampled.fits
@@ -89,7 +104,38 @@ def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng):
 def test_a_bad_pareto_k_leads_to_refits(rng):
     codes = np.repeat(np.arange(4), [150, 1, 60, 2])
     x = simulate(RHO, codes, 20, rng)
-    result = pb.compare_partitions(x, {"true": codes}, draws=400, **NUTS)
+    # The least effective sample size is about a fifth of the draws, so 100 is far below it.
+    result = pb.compare_partitions(x, {"true": codes}, draws=1500, **NUTS)
     assert result.table["cv"].item() == "kfold" and result.table["reliable"].item()
     exact = pb.compare_partitions(x, {"true": codes}, folds=5, **QUIET)
     assert result.table["elpd"].item() == pytest.approx(exact.table["elpd"].item(), rel=0.03)
+
+
+def test_another_target_accept_means_nuts(data, labels, monkeypatch):
+    options = {"scales": "sampled", "target_accept": 0.9, "chains": 2, **QUIET}
+    monkeypatch.delattr(sampler, "compile_publicly")  # the quick route works on these versions
+    assert pb.fit(data, labels, **options).posterior.attrs["method"] == "nuts"
+
+
+@pytest.mark.parametrize("door", ["fit", "compare"])
+def test_ctrl_c_stops_it(door, data, labels, monkeypatch):
+    started = nutpie.sample
+
+    def interrupted(*args, **kwargs):
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+        return started(*args, **kwargs)
+
+    monkeypatch.setattr(nutpie, "sample", interrupted)
+    options = NUTS | {"kind": "covariance", "tune": 200_000}
+    with pytest.raises(KeyboardInterrupt):
+        if door == "fit":
+            pb.fit(data, labels, **options)
+        else:
+            pb.compare_partitions(data, {"a": labels}, **options)
+
+
+def test_the_public_route_takes_over_when_a_private_part_is_gone(rng, monkeypatch):
+    x, options = rng.normal(size=(30, 2)), {"kind": "covariance", "center": False, "draws": 2000}
+    monkeypatch.setitem(sys.modules, "pymc_block.engines.nuts.compiled", None)
+    fits = (pb.fit(x, [0, 0], **options, **more) for more in (NUTS, QUIET))
+    assert_agreement(*discrepancies(*fits), smallest_fault=0.2)

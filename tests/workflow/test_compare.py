@@ -179,3 +179,40 @@ def test_wrong_arguments(options, error, message, data):
 def test_a_column_that_varies_in_one_row_is_named(data):
     with pytest.raises(ValueError, match=r"column 'q' is constant or empty once row .*2020-01-03"):
         compare(data.assign(q=np.arange(150) == 2), CANDIDATES)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_empty_rows_change_neither_the_method_nor_the_numbers(gaps, data):
+    clean = data.mask(np.eye(150, 10, dtype=bool) & gaps)
+    padded = clean.reindex(clean.index.union(clean.index[::50] + pd.Timedelta("1h")))
+    tables = [compare(x, {"true": CODES}, chains=2).table for x in (clean, padded)]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-8)
+    first, second = (pb.fit(x, CODES, chains=2, **QUIET) for x in (clean, padded))
+    assert first.posterior["rho"].equals(second.posterior["rho"])
+    assert second.log_likelihood["x"].sizes["obs"] == 153
+
+
+def test_baselines_show_whether_the_blocks_help(rng):
+    codes, options = np.arange(30) // 5, {"baseline": True, "draws": 500, "chains": 2, "tune": 100}
+    x = simulate(0.1 + 0.4 * np.eye(6), codes, 80, rng)
+    table = compare(x, {"true": codes, "one block": codes % 2}, **options).table
+    assert table["K"].to_dict() == {
+        "true": 6,
+        "one block": 2,
+        "one block (baseline)": 1,
+        "factors only": 1,
+        "no structure": 30,
+    }
+    assert table.index[0] == "true"
+    alone = compare(x, {"each": np.arange(30)}, folds=5).table["elpd"].item()
+    assert table.loc["no structure", "elpd"] == pytest.approx(alone)
+    wide = compare(x[:30], {"true": codes}, kind="covariance", method="exact", **options).table
+    assert set(wide.index) == {"true", "one block", "factors only"}
+
+
+def test_an_impossible_method_is_refused_before_a_learner_runs(data):
+    def learner(rows):
+        raise AssertionError
+
+    with pytest.raises(ValueError, match="no exact posterior"):
+        compare(data, {"learned": learner}, method="exact", likelihood="studentt")
