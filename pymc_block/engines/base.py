@@ -9,7 +9,9 @@ from scipy.special import logsumexp
 
 from pymc_block._messages import check_count, check_positive
 from pymc_block._types import Method
+from pymc_block.algebra.factored import Covariance
 from pymc_block.algebra.partition import Partition
+from pymc_block.model.average import block_average
 from pymc_block.model.blocks import BlockRows
 from pymc_block.model.problem import Problem
 from pymc_block.model.rows import RowModel
@@ -98,6 +100,12 @@ class Engine(ABC):
         return BlockRows.from_correlation(
             posterior.partition, **{name: posterior.flat(name) for name in names}
         )
+
+    def covariance(self, posterior: Posterior) -> Covariance:
+        """The covariance of a new row."""
+        rows = self.rows(posterior)
+        assert isinstance(rows, BlockRows)
+        return block_average(rows)
 
     def log_likelihood(
         self, posterior: Posterior, values: np.ndarray, cores: int | None
