@@ -1,14 +1,19 @@
 """Line up labelled operands with a partition, so that nothing named is matched by position."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_block._messages import quote
-from pymc_block.algebra.partition import Partition, flat_index
+from pymc_block.algebra.names import flat_index, match_names, mismatch_hint
+from pymc_block.algebra.partition import Partition
+
+#: Numbers by position, or by name. ``ArrayLike`` takes in pandas and xarray objects.
+Operand: TypeAlias = ArrayLike | Mapping[Any, Any]
 
 
 def to_pandas(x: Any) -> Any:
@@ -30,15 +35,16 @@ def positions(given: pd.Index, wanted: pd.Index, name: str) -> np.ndarray:
     given = flat_index(given)
     if given.has_duplicates:
         raise ValueError(f"{name} repeats {quote(given[given.duplicated()])}; keep one of each")
-    found = given.get_indexer(wanted)
+    found = match_names(given, wanted)
     if (found < 0).any():
+        advice = mismatch_hint(given, wanted, "a plain array to match by position")
         raise ValueError(
             f"{name} is matched by name and lacks {quote(wanted[found < 0])}; "
-            "correct its labels, or pass a plain array to match by position"
+            + (advice if (found < 0).all() else "correct its labels")
         )
     if len(given) > len(wanted):
         raise ValueError(
-            f"{name} has {quote(given[~given.isin(wanted)])}, which the partition lacks; drop it"
+            f"{name} has {quote(given.delete(found))}, which the partition lacks; drop it"
         )
     return found
 
@@ -65,8 +71,8 @@ def by_block(x: Any, name: str, *axes: Partition, skip_single: bool = False) -> 
     """
     x = to_pandas(x)
     if isinstance(x, pd.Series) and skip_single:
-        single = axes[0].labels[axes[0].sizes == 1]
-        absent = [label for label in single if label not in x.index]
+        lacking = match_names(x.index.unique(), axes[0].labels) < 0
+        absent = list(axes[0].labels[lacking & (axes[0].sizes == 1)])
         x = pd.Series([*x, *[np.nan] * len(absent)], index=flat_index([*x.index, *absent]))
     if isinstance(x, pd.Series | pd.DataFrame) and x.ndim == len(axes):
         order = [positions(a, p.labels, name) for a, p in zip(x.axes, axes, strict=True)]

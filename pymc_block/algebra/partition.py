@@ -7,9 +7,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 from scipy import sparse
 
 from pymc_block._messages import quote, warn
+from pymc_block.algebra import provenance
+from pymc_block.algebra.labels import Labels, UnlabelledError, read_labels
+from pymc_block.algebra.names import flat_index, match_names
 
 
 class Partition:
@@ -20,9 +24,10 @@ class Partition:
 
     Parameters
     ----------
-    labels : sequence, Series, dict or Partition
-        One hashable label per variable. The index of a Series and the keys of a dict name the
-        variables, and are matched by name to the columns of a DataFrame.
+    labels : sequence, Series, dict, DataFrame, Partition or LearnedPartition
+        One hashable label per variable, or a dict of each block's members. The index of a Series
+        and the keys of a dict name the variables, and are matched by name to the columns of a
+        DataFrame. A frame has one column of labels, and the names in its index or another column.
 
     Attributes
     ----------
@@ -52,7 +57,7 @@ class Partition:
     learned_from: frozenset[int] = frozenset()
 
     def __init__(self, labels: "PartitionLike") -> None:
-        values, self.variables = _split(labels)
+        values, self.variables, self.learned_from, _ = _read(labels)
         if len(values) == 0:
             raise ValueError("a partition needs at least one variable, but there are no labels")
         if self.variables is not None:
@@ -62,11 +67,10 @@ class Partition:
             names = unlabelled if self.variables is None else self.variables[unlabelled]
             raise ValueError(
                 f"the label of variable {quote(names)} is missing; "
-                "give it a label (a block of its own is fine) or drop the variable"
+                "give it a label (a block of its own is fine) or drop the variable. A label "
+                "such as 'NA' needs pd.read_csv(..., keep_default_na=False)"
             )
-        if isinstance(labels, Partition):
-            self.learned_from = labels.learned_from
-        else:
+        if not isinstance(labels, Partition | PartitionHolder):
             _warn_of_near_duplicates(self.labels)
         self.codes = codes.astype(np.intp)
         self.sizes = np.bincount(self.codes)
@@ -107,7 +111,9 @@ class Partition:
 
     def to_series(self) -> pd.Series:
         """The label of each variable, as a categorical Series."""
-        return pd.Series(pd.Categorical.from_codes(self.codes, self.labels), index=self.variables)
+        series = pd.Series(pd.Categorical.from_codes(self.codes, self.labels), index=self.variables)
+        provenance.remember(series, self.learned_from, self.sizes)
+        return series
 
     def parents(self, coarser: "PartitionLike") -> "Partition":
         """Group this partition's K blocks by the block of ``coarser`` that holds each one.
@@ -148,7 +154,13 @@ class Partition:
         return f"Partition(n={self.n}, K={self.K}, sizes={{{sizes}}})"
 
 
-PartitionLike: TypeAlias = Partition | Mapping[Any, Any] | Iterable[Any]
+class PartitionHolder:
+    """A result that stands for its ``partition`` wherever labels are taken."""
+
+    partition: Partition
+
+
+PartitionLike: TypeAlias = Partition | PartitionHolder | Mapping[Any, Any] | Iterable[Any]
 
 
 def as_partition(blocks: PartitionLike, columns: pd.Index | None = None) -> Partition:
@@ -157,42 +169,23 @@ def as_partition(blocks: PartitionLike, columns: pd.Index | None = None) -> Part
     Extra names are left out. Labels without names take ``columns`` by position if the lengths
     agree; the caller checks the length, since it can say more about a mismatch.
     """
+    blocks = blocks.partition if isinstance(blocks, PartitionHolder) else blocks
     if columns is None:
         return blocks if isinstance(blocks, Partition) else Partition(blocks)
-    values, names = _split(blocks)
-    if names is not None:
-        wanted = np.asarray(names.isin(columns))
-        values, names = values[wanted], names[wanted]
-        _check_unique(names)
-        positions = names.get_indexer(columns)
+    labels = _read(blocks, columns)
+    values = labels.values
+    if labels.names is not None:
+        _check_unique(labels.names[labels.names.isin(columns)])
+        positions = match_names(labels.names, columns)
         if (positions < 0).any():
-            hint = "" if len(names) else _no_match_hint(_split(blocks)[1], len(columns))
-            raise ValueError(
-                f"column {quote(columns[positions < 0])} has no label; "
-                f"add it to the labels or drop the column{hint}"
-            )
+            raise UnlabelledError.of(labels, columns, positions)
         values = values[positions]
     names = columns if len(values) == len(columns) else None
-    if isinstance(blocks, Partition):
-        aligned = _quietly(values, names)
-        aligned.learned_from = blocks.learned_from
-        return aligned
-    return Partition(values if names is None else pd.Series(values, index=names))
-
-
-def flat_index(names: Iterable[Any]) -> pd.Index:
-    """An Index in which a tuple is one name, never a level of a MultiIndex."""
-    if isinstance(names, pd.MultiIndex):
-        return names.to_flat_index()
-    return names if isinstance(names, pd.Index) else pd.Index(list(names), tupleize_cols=False)
-
-
-def _no_match_hint(names: Any, n_columns: int) -> str:
-    transposed = "" if len(names) == n_columns else ", and check that the data are not transposed"
-    return (
-        f". The labels are matched by name, and theirs are {quote(names, 3)}: "
-        f"pass a list to match by position{transposed}"
-    )
+    if not isinstance(blocks, Partition):
+        return Partition(Labels(values, names, labels.learned_from))
+    aligned = _quietly(values, names)
+    aligned.learned_from = blocks.learned_from
+    return aligned
 
 
 def _quietly(values: pd.Categorical, variables: pd.Index | None) -> Partition:
@@ -202,34 +195,15 @@ def _quietly(values: pd.Categorical, variables: pd.Index | None) -> Partition:
     return partition
 
 
-def _split(labels: Any) -> tuple[Any, pd.Index | None]:
-    """The labels as an array, and the names of the variables."""
+def _read(labels: PartitionLike, columns: pd.Index | None = None) -> Labels:
+    labels = labels.partition if isinstance(labels, PartitionHolder) else labels
     if isinstance(labels, Partition):
-        return pd.Categorical.from_codes(labels.codes, labels.labels), labels.variables
-    if isinstance(labels, Mapping):
-        return _split(list(labels.values()))[0], flat_index(labels.keys())
-    if hasattr(labels, "coords") and labels.ndim == 1:  # xarray
-        labels = labels.to_series() if labels.indexes else labels.values
-    if isinstance(labels, pd.Series):
-        return labels.array, flat_index(labels.index)
-    if isinstance(labels, pd.MultiIndex):
-        labels = labels.to_flat_index()
-    if isinstance(labels, pd.Index | pd.Categorical):
-        return getattr(labels, "array", labels), None
-    if isinstance(labels, str | bytes | set | frozenset) or not np.iterable(labels):
-        raise TypeError(
-            f"expected one label per variable (a sequence, Series or dict), not {labels!r}"
-        )
-    if len(shape := getattr(labels, "shape", (0,))) != 1:
-        raise ValueError(f"expected one label per variable, not a table of shape {shape}")
-    if isinstance(labels, np.ma.MaskedArray):
-        labels = labels.tolist()
-    if isinstance(labels, np.ndarray):
-        return np.asarray(labels), None
-    return flat_index(labels).array, None
+        values = pd.Categorical.from_codes(labels.codes, labels.labels)
+        return Labels(values, labels.variables, labels.learned_from)
+    return labels if isinstance(labels, Labels) else read_labels(labels, columns)
 
 
-def _encode(values: Any) -> tuple[np.ndarray, pd.Index]:
+def _encode(values: np.ndarray | ExtensionArray) -> tuple[np.ndarray, pd.Index]:
     """Codes into the sorted labels, with −1 for a missing or blank label."""
     if isinstance(values, pd.Categorical):
         used = values.remove_unused_categories()
@@ -240,7 +214,8 @@ def _encode(values: Any) -> tuple[np.ndarray, pd.Index]:
         except TypeError as error:
             raise TypeError(
                 "expected one label per variable, such as ['a', 'a', 'b'] or {variable: label}, "
-                f"not the members of each block ({error})"
+                f"not the members of each block ({error}); those go in a dict, as in "
+                "{'a': ['x1', 'x2'], 'b': ['x3']}"
             ) from None
         labels = [x.item() if isinstance(x, np.number | np.str_) else x for x in found]
         try:

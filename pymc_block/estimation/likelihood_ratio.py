@@ -1,12 +1,12 @@
 """The likelihood-ratio test of a partition against a finer one."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
-from pymc_block._messages import warn
+from pymc_block._messages import warn, warning_once
+from pymc_block._types import Kind, TableLike
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
@@ -15,10 +15,13 @@ from pymc_block.model.moments import project
 from pymc_block.tables import (
     Table,
     check_redundancy,
+    find_block_slips,
+    find_slips,
     fingerprint,
     match_partition,
     read_sample,
     require_complete,
+    warn_of,
 )
 
 _ORDERS = np.array([1, 2, 3])
@@ -38,7 +41,8 @@ class LikelihoodRatio:
         Corrected for the number of rows. It tends to the χ²(df) tail as T grows.
     reliable : bool
         False, with a warning, if the rows have heavy tails, if a partition was learned from them,
-        or if a correlation has fewer than 20 rows or than five for each fine block.
+        if a slip in the data decides the result, or if a correlation has fewer than 20 rows or
+        than five for each fine block.
     """
 
     statistic: float
@@ -47,12 +51,13 @@ class LikelihoodRatio:
     reliable: bool
 
 
+@warning_once()
 def lr_test(
-    data: Any,
+    data: TableLike,
     coarse: PartitionLike,
     fine: PartitionLike,
     *,
-    kind: str = "correlation",
+    kind: Kind = "correlation",
     center: bool = True,
 ) -> LikelihoodRatio:
     """Test that a coarse partition suffices, against one that splits its blocks.
@@ -84,7 +89,9 @@ def lr_test(
     (2, True, True)
     """
     table, null = read_sample(data, coarse, kind=kind, center=center)
-    require_complete(table, "lr_test", "drop those rows, or use pymc_block.compare_partitions")
+    table = require_complete(
+        table, "lr_test", "drop those rows, or use pymc_block.compare_partitions"
+    )
     alternative = match_partition(table, fine)
     check_redundancy(table, alternative, kind=kind, center=center)
     if alternative.K < null.K:
@@ -92,6 +99,8 @@ def lr_test(
             f"fine has {alternative.K} blocks and coarse has {null.K}; pass the coarser one first"
         )
     parents = alternative.parents(null)
+    decided = warn_of(find_slips(table, alternative, kind=kind, center=center, signs=False))
+    warn_of(find_block_slips(table, [null, alternative]))
     try:
         small, large = (
             maximise(table.values, p, kind=kind, two_stage=False, center=center)
@@ -119,7 +128,7 @@ def lr_test(
             f"lr_test is unreliable here: {'; and '.join(doubts)}. "
             "pymc_block.compare_partitions ranks partitions by prediction instead"
         )
-    return LikelihoodRatio(statistic, df, float(pvalue), not doubts)
+    return LikelihoodRatio(statistic, df, float(pvalue), not (doubts or decided))
 
 
 def _covariance_cumulants(sizes: np.ndarray, parents: Partition, T: int, dof: int) -> np.ndarray:
@@ -171,7 +180,7 @@ def _inflation(table: Table, small: Estimate, large: Estimate, df: int) -> float
     test, which is df for normal rows. The rows are whitened by the alternative first, so that a
     false null is not mistaken for heavy tails.
     """
-    white = standardise(large, table, "lr_test") @ large.matrix.power(-0.5)
+    white = standardise(large, table.values) @ large.matrix.power(-0.5)
     lengths = _covariance_lengths(white, large.partition)
     lengths -= _covariance_lengths(white, small.partition)
     if small.kind == "correlation":

@@ -1,18 +1,19 @@
 """Maximum likelihood for block covariances (theorem 3) and correlations (corollary 3)."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, optimize
 
-from pymc_block._messages import check_choice
+from pymc_block._aliases import blocks_or_partition
+from pymc_block._messages import check_choice, warning_once
+from pymc_block._types import Kind, TableLike
 from pymc_block.algebra import canonical
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.model.moments import Moments
-from pymc_block.tables import column_moments, read_sample, require_complete
+from pymc_block.tables import column_moments, find_slips, read_sample, require_complete, warn_of
 
 _USE_FIT = "use pymc_block.fit, whose prior keeps the estimate positive definite"
 
@@ -39,9 +40,11 @@ class Estimate:
     n_params : int
         The number of all that was estimated: correlations, variances and means.
     n_rows : int
-        The number of rows, T.
+        The number of rows, T. Empty ones do not count.
     kind, two_stage, center
         The options of the call.
+    reliable : bool
+        False if a warning named a slip in the data that decides the result.
     """
 
     matrix: BlockMatrix
@@ -51,9 +54,10 @@ class Estimate:
     loglik: float
     n_params: int
     n_rows: int
-    kind: str
+    kind: Kind
     two_stage: bool
     center: bool
+    reliable: bool = True
 
     @property
     def partition(self) -> Partition:
@@ -79,17 +83,20 @@ class Estimate:
         name = "Two-stage estimate" if self.two_stage else "MLE"
         return (
             f"{name} of a block {self.kind} matrix: "
-            f"n={self.partition.n}, K={self.partition.K}, T={self.n_rows}\n"
+            f"n={self.partition.n}, K={self.partition.K}, T={self.n_rows}"
+            f"{'' if self.reliable else ' (unreliable: see the warning)'}\n"
             f"loglik={self.loglik:.2f}, n_params={self.n_params}, bic={self.bic:.2f}\n"
             f"{self.to_frame().round(3)!r}"
         )
 
 
+@blocks_or_partition
+@warning_once()
 def mle(
-    data: Any,
+    data: TableLike,
     blocks: PartitionLike,
     *,
-    kind: str = "correlation",
+    kind: Kind = "correlation",
     two_stage: bool = False,
     center: bool = True,
 ) -> Estimate:
@@ -98,7 +105,7 @@ def mle(
     Parameters
     ----------
     data : table, shape (T, n)
-        A row per observation, without gaps.
+        A row per observation, without gaps. Rows that are entirely empty are passed over.
     blocks : Partition or labels
         The block of each column.
     kind : {"correlation", "covariance"}
@@ -129,12 +136,14 @@ def mle(
     """
     check_choice("two_stage", two_stage, (True, False))
     table, partition = read_sample(data, blocks, kind=kind, center=center)
-    require_complete(table, "mle", "use pymc_block.fit, which marginalises the gaps")
-    return maximise(table.values, partition, kind=kind, two_stage=two_stage, center=center)
+    table = require_complete(table, "mle", "use pymc_block.fit, which marginalises the gaps")
+    decided = warn_of(find_slips(table, partition, kind=kind, center=center))
+    estimate = maximise(table.values, partition, kind=kind, two_stage=two_stage, center=center)
+    return replace(estimate, reliable=not decided)
 
 
 def maximise(
-    values: np.ndarray, partition: Partition, *, kind: str, two_stage: bool, center: bool
+    values: np.ndarray, partition: Partition, *, kind: Kind, two_stage: bool, center: bool
 ) -> Estimate:
     """`mle` for checked, complete values (T, n)."""
     (T, n), K, sizes = values.shape, partition.K, partition.sizes

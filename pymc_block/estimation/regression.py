@@ -1,19 +1,30 @@
 """Block cross-moments (theorem 2), and regressions built on them (the paper's section 2.3)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from pymc_block._aliases import blocks_or_partition
 from pymc_block._memory import check_memory
-from pymc_block._messages import check_choice, quote
+from pymc_block._messages import check_choice, quote, warn, warning_once
+from pymc_block._types import TableLike
 from pymc_block.algebra import labelled, rotation
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.algebra.rectangular import RectangularBlockMatrix, partners
 from pymc_block.model.moments import Moments
-from pymc_block.tables import Table, match_partition, read_new_rows, read_table, require_complete
+from pymc_block.tables import (
+    Table,
+    find_slips,
+    match_partition,
+    read_new_rows,
+    read_table,
+    require_complete,
+)
+
+Cross: TypeAlias = Literal["block", "sample"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,12 +41,15 @@ class Regression:
         The blocks of the regressors, in the order of their columns.
     """
 
-    coef: Any
-    intercept: Any
+    coef: np.ndarray | pd.Series | pd.DataFrame | RectangularBlockMatrix
+    intercept: float | np.ndarray | pd.Series
     partition: Partition
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The fitted values (T,) or (T, p) for rows of regressors, which are matched by name."""
+    def predict(self, X: TableLike) -> np.ndarray:
+        """The fitted values (T,) or (T, p) for rows of regressors, which are matched by name.
+
+        A row that is entirely empty gives NaN.
+        """
         table = read_new_rows(X, self.partition.n, self.partition.variables)
         require_complete(table, "predict", "fill them in, or drop those rows")
         coef = self.coef if isinstance(self.coef, RectangularBlockMatrix) else np.asarray(self.coef)
@@ -56,8 +70,14 @@ class _Variables:
     blocks: Partition
 
 
+@warning_once()
 def cross_moment(
-    Z: Any, X: Any, z_blocks: PartitionLike, x_blocks: PartitionLike, *, center: bool = True
+    Z: TableLike,
+    X: TableLike,
+    z_blocks: PartitionLike,
+    x_blocks: PartitionLike,
+    *,
+    center: bool = True,
 ) -> RectangularBlockMatrix:
     """Estimate a block-structured E[ZX'] by theorem 2.
 
@@ -91,15 +111,17 @@ def cross_moment(
     return _cross(z, x)
 
 
+@blocks_or_partition
+@warning_once()
 def regress(
-    y: Any,
-    X: Any,
+    y: TableLike,
+    X: TableLike,
     blocks: PartitionLike,
     *,
     y_blocks: PartitionLike | None = None,
-    instruments: Any = None,
+    instruments: "TableLike | None" = None,
     instrument_blocks: PartitionLike | None = None,
-    cross: str = "block",
+    cross: Cross = "block",
     center: bool = True,
 ) -> Regression:
     """Least squares, or two-stage least squares, with block-structured moments.
@@ -140,7 +162,7 @@ def regress(
     >>> fit.coef[[0, 99]].round(6), round(fit.intercept, 6)
     (array([ 2., -3.]), 1.0)
     """
-    check_choice("cross", cross, ("block", "sample"))
+    check_choice("cross", cross, Cross)
     if (instruments is None) != (instrument_blocks is None):
         raise ValueError("instruments and instrument_blocks go together; pass both or neither")
     if cross == "sample" and y_blocks is not None:
@@ -178,7 +200,7 @@ def regress(
     return Regression(coef, intercept, x.blocks)
 
 
-def _weights(x: _Variables, z: _Variables, center: bool) -> Any:
+def _weights(x: _Variables, z: _Variables, center: bool) -> BlockMatrix | RectangularBlockMatrix:
     """The q × m matrix that turns Σ_zy into the coefficients."""
     T, what = len(z.values), "regressors" if z is x else "instruments"
     if T - center < z.blocks.K:
@@ -222,28 +244,41 @@ def _cross(z: _Variables, x: _Variables) -> RectangularBlockMatrix:
 def _read(arguments: dict[str, tuple[Any, Any]], center: bool) -> list[_Variables]:
     check_choice("center", center, (True, False))
     tables = {name: read_table(data) for name, (data, _) in arguments.items()}
-    if len(lengths := {len(table.values) for table in tables.values()}) > 1:
+    if len({len(table.values) for table in tables.values()}) > 1:
         counts = ", ".join(f"{name} has {len(table.values)}" for name, table in tables.items())
         raise ValueError(f"the tables must hold the same rows, but {counts}")
-    if lengths.pop() <= center:
-        raise ValueError("one row leaves nothing after centring; add rows, or pass center=False")
-    variables, index = [], None
-    for name, (data, blocks) in arguments.items():
-        table = tables[name]
-        require_complete(table, f"a block moment of {name}", "fill them in, or drop those rows")
+    index = None
+    for name, (data, _) in arguments.items():
         if isinstance(data, pd.DataFrame) or hasattr(data, "coords"):
-            if index is not None and not table.rows.equals(index):
-                table = table.take(labelled.positions(table.rows, index, f"the index of {name}"))
-            index = table.rows
-        variables.append(_centre(table, blocks, center))
+            if index is not None and not (rows := tables[name].rows).equals(index):
+                order = labelled.positions(rows, index, f"the index of {name}")
+                tables[name] = tables[name].take(order)
+            index = tables[name].rows if index is None else index
+    filled = np.any([table.filled for table in tables.values()], axis=0)
+    if filled.sum() <= center:
+        raise ValueError("one row leaves nothing after centring; add rows, or pass center=False")
+    variables = []
+    for name, (_, blocks) in arguments.items():
+        table = tables[name].take(filled)
+        if not table.filled.all():
+            raise ValueError(
+                f"a block moment of {name} needs complete data, but row "
+                f"{quote(table.rows[~table.filled])} has missing values only there; drop those rows"
+            )
+        require_complete(table, f"a block moment of {name}", "fill them in, or drop those rows")
+        partition = match_partition(
+            table, range(table.values.shape[1]) if blocks is None else blocks
+        )
+        # Without an intercept the columns' means need not be zero.
+        for slip in find_slips(table, partition, kind="covariance", center=True):
+            warn(f"in {name}, {slip.message}")
+        variables.append(_centre(table, partition, center))
     return variables
 
 
-def _centre(table: Table, blocks: PartitionLike | None, center: bool) -> _Variables:
-    n = table.values.shape[1]
-    partition = match_partition(table, np.arange(n) if blocks is None else blocks)
+def _centre(table: Table, partition: Partition, center: bool) -> _Variables:
     if not center:
-        return _Variables(table.values, np.zeros(n), partition)
+        return _Variables(table.values, np.zeros(partition.n), partition)
     # A constant column must become exact zeros, or its rounding would pass for variation.
     shifted = table.values - table.values[0]
     mean = shifted.mean(axis=0)

@@ -1,11 +1,11 @@
 """The score of the Gaussian block model, row by row (proposition 1)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_block._memory import check_memory
+from pymc_block._types import TableLike
 from pymc_block.algebra import canonical, labelled
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition
@@ -45,7 +45,9 @@ class Score:
         return f"Score of {len(self.A)} rows (A, lam, variance, covariance) on {self.partition!r}"
 
 
-def score(at: Estimate | BlockMatrix, data: Any, *, mu: Any = None) -> Score:
+def score(
+    at: Estimate | BlockMatrix, data: TableLike, *, mu: labelled.Operand | None = None
+) -> Score:
     """The score of each row, for (A, λ) and for the variances and covariances.
 
     Parameters
@@ -54,7 +56,7 @@ def score(at: Estimate | BlockMatrix, data: Any, *, mu: Any = None) -> Score:
         Where to differentiate: an estimate's ``matrix``, with its means and scales held fixed,
         or any positive definite covariance.
     data : table, shape (T, n)
-        Any rows, without gaps.
+        Any rows, without gaps. One that is entirely empty has a score of zero.
     mu : float or vector of shape (n,), optional
         The mean, if it is not the estimate's, or for a matrix not zero.
 
@@ -74,23 +76,25 @@ def score(at: Estimate | BlockMatrix, data: Any, *, mu: Any = None) -> Score:
     matrix = at.matrix if isinstance(at, Estimate) else at
     matrix.require_positive_definite("the score")
     blocks, sizes = matrix.partition, matrix.partition.sizes
-    z = standardise(at, data, "score", mu)
+    table = read_new_rows(data, blocks.n, blocks.variables)
+    require_complete(table, "score", "drop those rows")
+    z = standardise(at, table.values, mu)
     check_memory(3 * len(z) * blocks.K**2, "the scores", "pass the rows in smaller batches")
 
     (y0, squares, _), precision = project(z, blocks), matrix.inv().A
     dA = (canonical.outer(y0 @ precision) - precision) / 2
     dlam = (squares / matrix.lam - (sizes - 1)) / (2 * matrix.lam)
+    dA[~table.filled] = dlam[~table.filled] = 0.0
     covariance, k = dA * (2 * canonical.outer(np.sqrt(sizes))), np.arange(blocks.K)
     covariance[:, k, k] = (sizes - 1) * canonical.diagonal(dA) - dlam
     return Score(dA, dlam, canonical.diagonal(dA) + dlam, covariance, blocks)
 
 
-def standardise(at: Estimate | BlockMatrix, data: Any, who: str, mu: Any = None) -> np.ndarray:
+def standardise(
+    at: Estimate | BlockMatrix, values: np.ndarray, mu: labelled.Operand | None = None
+) -> np.ndarray:
     """Rows (T, n) in the partition's order, shifted and scaled to the units of the matrix."""
-    blocks = at.partition
-    table = read_new_rows(data, blocks.n, blocks.variables)
-    require_complete(table, who, "drop those rows")
     if mu is None:
         mu = at.mu if isinstance(at, Estimate) else 0.0
-    z = table.values - labelled.by_variable(mu, "mu", blocks)
+    z = values - labelled.by_variable(mu, "mu", at.partition)
     return z / at.sigma if isinstance(at, Estimate) and at.kind == "correlation" else z

@@ -7,16 +7,17 @@ matrix, with its K⁴ entries, is never formed. The estimated means have no firs
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_block._messages import check_choice
+from pymc_block._types import TableLike
 from pymc_block.algebra import canonical
 from pymc_block.algebra.partition import Partition
 from pymc_block.estimation.mle import Estimate
 from pymc_block.estimation.score import standardise
+from pymc_block.tables import read_new_rows, require_complete
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,7 +46,7 @@ class StandardErrors:
 
 
 def standard_errors(
-    estimate: Estimate, data: Any = None, *, sandwich: bool = False
+    estimate: Estimate, data: "TableLike | None" = None, *, sandwich: bool = False
 ) -> StandardErrors:
     """Standard errors of the estimated correlations and covariances, for independent rows.
 
@@ -85,7 +86,9 @@ def standard_errors(
     # In units of each block's variance, m holds the second moments of the block means.
     m = A / canonical.outer(np.sqrt(blocks.sizes))
     if data is not None:
-        z = standardise(estimate, data, "standard_errors") / sd[blocks.codes]
+        table = read_new_rows(data, blocks.n, blocks.variables)
+        table = require_complete(table, "standard_errors", "drop those rows")
+        z = standardise(estimate, table.values) / sd[blocks.codes]
         _check_same_rows(z, m, estimate)
     if sandwich:
         rho, d, b = _observed(z, m, blocks, estimate.two_stage)

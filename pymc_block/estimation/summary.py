@@ -1,26 +1,38 @@
 """The paper's Table 1, for any data and partitions."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_block._messages import check_choice
-from pymc_block.algebra.partition import PartitionLike, flat_index
+from pymc_block._messages import check_choice, warning_once
+from pymc_block._types import Name, TableLike
+from pymc_block.algebra.names import flat_index
+from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.estimation.mle import maximise
 from pymc_block.tables import (
     Table,
     check_columns,
     column_moments,
+    find_block_slips,
+    find_slips,
     read_partitions,
     read_sample,
     read_table,
     require_complete,
+    warn_of,
 )
 
 
+@warning_once()
 def summarize_partitions(
-    data: Any, partitions: Any, *, two_stage: bool = True, center: bool = True
+    data: TableLike,
+    partitions: Mapping[Any, PartitionLike] | pd.DataFrame | Sequence[PartitionLike],
+    *,
+    two_stage: bool = True,
+    center: bool = True,
 ) -> pd.DataFrame:
     """Fit a block correlation matrix for each partition, and tabulate them as the paper's Table 1.
 
@@ -52,21 +64,31 @@ def summarize_partitions(
     """
     check_choice("two_stage", two_stage, (True, False))
     table = read_table(data)
-    require_complete(table, "summarize_partitions", "drop them, or use compare_partitions")
+    table = require_complete(table, "summarize_partitions", "drop them, or use compare_partitions")
     check_columns(table, center=center)
     if table.values.shape[1] == 1:
         raise ValueError("one column has no correlations to summarize; pass at least two")
-    named, rows = read_partitions(partitions), []
+    named, rows = read_partitions(partitions, table), []
     for name, blocks in named.items():
-        try:
-            rows.append(_row(table, blocks, two_stage, center))
-        except ValueError as error:
-            raise type(error)(f"partition {name!r}: {error}") from None
+        with _naming(name):
+            named[name] = read_sample(table, blocks, kind="correlation", center=center)[1]
+    warn_of(find_slips(table, kind="correlation", center=center))
+    warn_of(find_block_slips(table, named.values()))
+    for name, partition in named.items():
+        with _naming(name):
+            rows.append(_row(table, partition, two_stage, center))
     return pd.DataFrame(rows, index=flat_index(named).rename("partition"))
 
 
-def _row(table: Table, blocks: PartitionLike, two_stage: bool, center: bool) -> dict[str, Any]:
-    _, partition = read_sample(table, blocks, kind="correlation", center=center)
+@contextmanager
+def _naming(name: Name) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise type(error)(f"partition {name!r}: {error}") from None
+
+
+def _row(table: Table, partition: Partition, two_stage: bool, center: bool) -> dict[str, float]:
     fit = maximise(table.values, partition, kind="correlation", two_stage=two_stage, center=center)
     _, scale = column_moments(table.values, kind="correlation", center=center)
     rho = np.append(fit.rho[np.triu_indices(partition.K, 1)], np.diag(fit.rho)[partition.sizes > 1])

@@ -1,7 +1,6 @@
 """The one door for tables and their labels. The code behind it takes plain arrays."""
 
 from pymc_block.tables.checks import (
-    KINDS,
     check_columns,
     check_redundancy,
     read_sample,
@@ -14,7 +13,6 @@ from pymc_block.tables.standardise import column_moments
 from pymc_block.tables.table import Table, fingerprint
 
 __all__ = [
-    "KINDS",
     "Slip",
     "Table",
     "check_columns",

@@ -1,24 +1,22 @@
 """Refuse tables from which nothing can be estimated."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_block._messages import check_choice, quote
+from pymc_block._types import Kind, TableLike
+from pymc_block.algebra.names import are_numbered
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.tables.matching import match_partition
 from pymc_block.tables.reading import read_table
 from pymc_block.tables.standardise import column_moments
 from pymc_block.tables.table import Table
 
-KINDS = ("correlation", "covariance")
-
 
 def read_sample(
-    data: Any, blocks: PartitionLike, *, kind: str, center: bool
+    data: "TableLike | Table", blocks: PartitionLike, *, kind: Kind, center: bool
 ) -> tuple[Table, Partition]:
     """Read data to estimate from, with the partition of their columns."""
-    check_choice("kind", kind, KINDS)
+    check_choice("kind", kind, Kind)
     table = read_table(data)
     partition = match_partition(table, blocks)
     check_columns(table, center=center)
@@ -35,7 +33,13 @@ def check_columns(table: Table, *, center: bool) -> None:
             f"too few rows: the data have {rows} with values, and at least {2 + center} are needed"
         )
     if (empty := ~observed.any(axis=0)).any():
-        raise ValueError(f"column {table.name(empty)} has only missing values; drop it")
+        advice = "drop it"
+        named = table.columns is not None and not str(table.columns[-1]).startswith("Unnamed: ")
+        if empty[-1] and named and table.rows.name is None and not are_numbered(table.rows):
+            # pandas then makes the first column the index, and every name is one column off.
+            advice += ", unless each row of its file ends in a separator: then read that with "
+            advice += "pd.read_csv(..., index_col=False)"
+        raise ValueError(f"column {table.name(empty)} has only missing values; {advice}")
     high, low = np.nanmax(table.values, axis=0), np.nanmin(table.values, axis=0)
     if (constant := high - low <= 4 * np.spacing(np.abs(high))).any():
         raise ValueError(
@@ -43,7 +47,7 @@ def check_columns(table: Table, *, center: bool) -> None:
         )
 
 
-def check_redundancy(table: Table, partition: Partition, *, kind: str, center: bool) -> None:
+def check_redundancy(table: Table, partition: Partition, *, kind: Kind, center: bool) -> None:
     """Refuse a block whose columns are copies of one another, or cancel out."""
     mean, scale = column_moments(table.values, kind=kind, center=center)
     z = (table.values - mean) / scale
@@ -66,13 +70,15 @@ def check_redundancy(table: Table, partition: Partition, *, kind: str, center: b
             )
 
 
-def require_complete(table: Table, who: str, way_out: str) -> None:
-    """Refuse gaps on behalf of a function that cannot take them."""
+def require_complete(table: Table, who: str, way_out: str) -> Table:
+    """The table without its empty rows. Refuse other gaps, for a function that cannot take them."""
+    table = table.without_empty_rows()
     if (gaps := np.isnan(table.values).any(axis=0)).any():
         raise ValueError(
             f"{who} needs complete data, but column {table.name(gaps)} has missing values; "
             + way_out
         )
+    return table
 
 
 def _copies_with_gaps(values: np.ndarray, partition: Partition, counts: np.ndarray) -> np.ndarray:

@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._messages import quote
-from pymc_block.algebra.partition import Partition, PartitionLike, as_partition, flat_index
+from pymc_block._messages import quote, warn
+from pymc_block._types import Name
+from pymc_block.algebra.labels import UnlabelledError, as_frame, index_by_names, read_labels
+from pymc_block.algebra.names import are_numbered, flat_index, match_names
+from pymc_block.algebra.partition import Partition, PartitionHolder, PartitionLike, as_partition
+from pymc_block.tables import layout
+from pymc_block.tables.lookalikes import header_of_numbers
 from pymc_block.tables.reading import read_table
 from pymc_block.tables.table import Table
 
@@ -15,26 +20,56 @@ from pymc_block.tables.table import Table
 def match_partition(table: Table, blocks: PartitionLike) -> Partition:
     """The partition of the table's columns, in their order."""
     T, n = table.values.shape
-    partition = as_partition(blocks, table.columns)
-    names = partition.variables
-    if table.columns is None and names is not None and set(names) == set(range(n)):
-        partition = as_partition(partition, pd.RangeIndex(n))  # the names are column numbers
+    if isinstance(blocks, str) and table.levels is not None:
+        blocks = _level(table.levels, blocks)
+    if table.columns is None:
+        partition = _by_position(blocks, n)
+    else:
+        try:
+            partition = as_partition(blocks, table.columns)
+        except UnlabelledError as error:
+            raise ValueError(_explain(table, error) or str(error)) from None
     if partition.n != n:
         hint = "; give one label per column"
         if partition.n == T:
             hint = f" and {T} rows, so they look transposed; rows must be observations: pass data.T"
+        elif cause := _explain_shape(table) or _explain_spare(table, np.arange(n)):
+            hint = f"; {cause}"
+        elif table.columns is None and partition.variables is not None:
+            hint += ", or pass a DataFrame, whose columns are matched to the labels by name"
         raise ValueError(f"there are {partition.n} labels, but the data have {n} columns{hint}")
+    if table.columns is None and not are_numbered(names := partition.to_series().index):
+        warn(
+            f"the labels name their variables ({quote(names, 3)}) and the data do not, so they are "
+            "matched by position; pass a DataFrame to match them by name, or if the order is "
+            "right, pass the labels as a list"
+        )
     return partition
 
 
-def read_partitions(partitions: Any) -> dict[Any, Any]:
-    """Several partitions by name, from a dict, a list, or a DataFrame with a column for each."""
-    if isinstance(partitions, pd.DataFrame) and partitions.columns.has_duplicates:
-        raise ValueError("two partitions have the same name; rename one of them")
-    if isinstance(partitions, list | tuple):
-        partitions = dict(enumerate(partitions))
-    named = dict(partitions.items()) if isinstance(partitions, Mapping | pd.DataFrame) else {}
-    if not named or any(map(np.isscalar, named.values())):
+def read_partitions(partitions: object, table: Table | None = None) -> dict[Name, Any]:
+    """Several partitions by name, from a dict, a list, or a frame with a column for each.
+
+    The name of a level of the table's columns stands for that level.
+    """
+    columns = None if table is None else table.columns
+    levels = [] if table is None or table.levels is None else table.levels.names
+
+    def is_level(entry: object) -> bool:
+        return isinstance(entry, str) and entry in levels
+
+    named: dict[Name, Any] = {}
+    if (frame := as_frame(partitions)) is not None:
+        if frame.columns.has_duplicates:
+            raise ValueError("two partitions have the same name; rename one of them")
+        named = dict((keyed := index_by_names(frame, columns)).items())
+        if frame is not partitions and are_numbered(keyed.index):  # Polars, without names
+            named = {name: column.array for name, column in named.items()}
+    elif isinstance(partitions, list | tuple):
+        named = {entry if is_level(entry) else k: entry for k, entry in enumerate(partitions)}
+    elif isinstance(partitions, Mapping):
+        named = dict(partitions)
+    if not named or any(np.isscalar(entry) and not is_level(entry) for entry in named.values()):
         raise TypeError(
             "partitions must be a dict, a DataFrame or a list of one or more partitions; "
             "for a single one, pass {'name': labels}"
@@ -72,7 +107,11 @@ def read_new_rows(
             hint = "; they look transposed, so pass new_rows.T" if n == T else ""
             raise ValueError(f"the new rows have {width} columns, but the model has {n}{hint}")
         return table
-    positions = columns.get_indexer(spell(table.columns))
+    spellings = [table.columns]
+    if (levels := table.levels) is not None:
+        spellings += [flat_index(levels), *map(levels.get_level_values, range(levels.nlevels))]
+    found = (match_names(columns, spell(names)) for names in spellings if names.is_unique)
+    positions = max(found, key=lambda positions: (positions >= 0).sum())
     if (positions < 0).any():
         raise ValueError(f"column {table.name(positions < 0)} is not in the model; drop it")
     if width < n and not partial:
@@ -83,3 +122,55 @@ def read_new_rows(
     values = np.full((T, n), np.nan)
     values[:, positions] = table.values
     return Table(values, table.rows, columns)
+
+
+def _level(levels: pd.MultiIndex, name: str) -> pd.Index:
+    if name not in levels.names:
+        raise ValueError(
+            f"the columns have no level {name!r}; theirs are {quote(levels.names)}. Name one of "
+            "them, or pass one label per column"
+        )
+    return levels.get_level_values(name)
+
+
+def _by_position(blocks: PartitionLike, n: int) -> Partition:
+    """The partition of columns without names, which labels may still know by their numbers."""
+    numbers = pd.RangeIndex(n)
+    partition = as_partition(
+        blocks if isinstance(blocks, Partition | PartitionHolder) else read_labels(blocks, numbers)
+    )
+    if partition.variables is not None and partition.n == n and are_numbered(partition.variables):
+        return as_partition(partition, numbers)
+    return partition
+
+
+def _explain(table: Table, error: UnlabelledError) -> str | None:
+    """Why columns have no label, if the cause lies in the data."""
+    lacking, cause = np.flatnonzero(error.positions < 0), None
+    if len(lacking) < len(error.positions):
+        cause = _explain_spare(table, lacking)
+    elif table.rows.is_unique and error.names.isin(table.rows).mean() > 0.5:
+        if not are_numbered(error.names):
+            cause = "the labels name the rows, so the data look transposed: pass data.T"
+    elif not (cause := _explain_shape(table)) and (names := header_of_numbers(table)):
+        cause = (
+            f"the column names ({names}, ...) look like a first row of data: if the file has no "
+            "header, read it with pd.read_csv(..., header=None, names=...)"
+        )
+    return cause and f"column {table.name(lacking)} has no label; {cause}"
+
+
+def _explain_shape(table: Table) -> str | None:
+    frame = pd.DataFrame(table.values, table.rows, table.columns, copy=False)
+    return layout.one_column(frame) or layout.long_table(frame)
+
+
+def _explain_spare(table: Table, suspects: np.ndarray) -> str | None:
+    """Whether one of these columns is what saving a file left behind."""
+    for i in suspects if table.columns is not None else ():
+        name = table.name(np.array([i]))
+        if name.startswith("'Unnamed: ") and np.isnan(table.values[:, i]).all():
+            return f"{name} is empty: drop it, as with data.dropna(axis=1, how='all')"
+        if name == "'Unnamed: 0'":
+            return f"{name} looks like a saved index: read it with pd.read_csv(..., index_col=0)"
+    return None

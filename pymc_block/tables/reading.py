@@ -8,23 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._messages import quote
-from pymc_block.algebra.partition import flat_index
+from pymc_block._messages import quote, warn
+from pymc_block._types import TableLike
+from pymc_block.algebra.labels import as_frame
+from pymc_block.algebra.names import flat_index
+from pymc_block.tables import layout, text
 from pymc_block.tables.table import Table
 
 
-def read_table(data: Any) -> Table:
+def read_table(data: "TableLike | Table") -> Table:
     """Read rows of observations. Gaps pass; text, dates, infinities and repeated names do not."""
     if isinstance(data, Table):
         return data
     frame, named = _to_frame(data)
     if 0 in frame.shape:
-        raise ValueError(f"the data are empty: their shape is {frame.shape}")
-    columns = flat_index(frame.columns)
+        cause = layout.explain_layout(frame)
+        raise ValueError(cause or f"the data are empty: their shape is {frame.shape}")
+    levels = frame.columns if isinstance(frame.columns, pd.MultiIndex) else None
+    columns = flat_index(frame.columns if levels is None else _without_pivot_level(levels))
     if columns.has_duplicates:
         repeated = columns[columns.duplicated()].unique()
         raise ValueError(f"column name {quote(repeated)} is duplicated; rename or drop the copies")
-    table = Table(_to_floats(frame), frame.index, columns if named else None)
+    table = Table(_to_floats(frame), frame.index, columns if named else None, levels)
+    if cause := layout.one_column(frame):
+        warn(cause)
     if (infinite := np.isinf(table.values).any(axis=0)).any():
         raise ValueError(
             f"column {table.name(infinite)} holds infinite values; "
@@ -33,23 +40,31 @@ def read_table(data: Any) -> Table:
     return table
 
 
+def _without_pivot_level(columns: pd.MultiIndex) -> pd.Index:
+    """``pivot`` and ``unstack`` put the values' own name above all columns, as a level."""
+    outer = columns.get_level_values(0)
+    if columns.nlevels > 1 and outer.name is None and len(outer.unique()) == 1:
+        return columns if None in columns.names[1:] else columns.droplevel(0)
+    return columns
+
+
 def _to_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     """The data as a DataFrame, and whether its columns have names of their own."""
-    if isinstance(data, pd.DataFrame):
-        return data, True
+    if (frame := as_frame(data)) is not None:
+        return frame, True
     if isinstance(data, Mapping) and not hasattr(data, "data_vars"):
         return pd.DataFrame(dict(data)), True
     if hasattr(data, "data_vars"):  # xarray.Dataset
         return data.reset_coords(drop=True).to_dataframe(), True
     if hasattr(data, "coords") and data.ndim == 2:  # xarray.DataArray
         return data.to_pandas(), data.dims[1] in data.indexes
-    if hasattr(data, "get_columns"):  # Polars, whose own to_pandas needs pyarrow
-        return pd.DataFrame({c.name: c.to_numpy() for c in data.get_columns()}), True
     array = np.asanyarray(data)
     if array.ndim != 2:
         raise ValueError(
             "the data must be a table with a row per observation and a column per variable, "
             f"but this {type(data).__name__} has shape {array.shape}"
+            + "; for a long table, pass data.unstack()"
+            * _is_stacked(data)
         )
     if array.dtype.kind in "US":  # a list with one word in it turns wholly into text
         array = np.array(data, dtype=object)
@@ -65,20 +80,16 @@ def _to_floats(frame: pd.DataFrame) -> np.ndarray:
     values = np.empty(frame.shape)
     values[:, plain] = frame.loc[:, plain].to_numpy(dtype=float)
     for i in np.flatnonzero(~plain):
-        values[:, i] = _column_to_floats(frame.iloc[:, i])
+        column = frame.iloc[:, i]
+        if column.dtype.kind in "biuf":
+            values[:, i] = column.to_numpy(dtype=float, na_value=np.nan)
+            continue
+        cells = column.to_numpy(dtype=object, na_value=np.nan)
+        if not all(isinstance(cell, Real | Decimal | np.bool_) for cell in cells):
+            raise ValueError(layout.explain_layout(frame) or text.explain_columns(frame, int(i)))
+        values[:, i] = cells
     return values
 
 
-def _column_to_floats(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind in "biuf":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    cells = column.to_numpy(dtype=object, na_value=np.nan)
-    for cell in cells:
-        if not isinstance(cell, Real | Decimal | np.bool_):
-            what = "dates" if hasattr(cell, "year") else "values that are not real numbers"
-            what = "text" if isinstance(cell, str | bytes) else what
-            raise ValueError(
-                f"column {quote([column.name])} holds {what}, such as {cell!r}; "
-                "convert it to numbers, move it to the index, or drop it"
-            )
-    return cells.astype(float)
+def _is_stacked(data: object) -> bool:
+    return isinstance(data, pd.Series) and data.index.nlevels == 2

@@ -54,11 +54,13 @@ def find_slips(
             return slips
         profile = Profile.of(profile.table.take(others))  # or its cells would be named as wild too
     slips += _strange_columns(profile)
-    if not center and (far := np.abs(profile.median) > 4 * profile.spread).mean() > 0.5:
+    far = (np.abs(profile.median) > 4 * profile.spread) & (profile.counts >= 8)
+    if not center and far.mean() > 0.5:
         slips.append(
             Slip(
                 f"center=False takes the means to be zero, but column {table.name(far)} lies far "
-                "from zero, which then passes for correlation; subtract the means, or use center=True",
+                "from zero, which then passes for correlation; subtract the means, or use "
+                "center=True",
                 True,
             )
         )

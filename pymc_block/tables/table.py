@@ -15,6 +15,8 @@ class Table:
     values: np.ndarray
     rows: pd.Index
     columns: pd.Index | None
+    #: The columns as they came, if they had several levels.
+    levels: pd.MultiIndex | None = None
 
     @property
     def has_gaps(self) -> bool:

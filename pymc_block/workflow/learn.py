@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,13 @@ from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice, check_count, read_seed
 from pymc_block._progress import progress
 from pymc_block._threads import one_blas_thread
-from pymc_block.algebra.partition import Partition, PartitionLike
+from pymc_block._types import Kind, Likelihood, Seed, TableLike
+from pymc_block.algebra import provenance
+from pymc_block.algebra.partition import Partition, PartitionHolder, PartitionLike
 from pymc_block.search.score import prepare, singular_blocks
 from pymc_block.search.standardise import standardise, student_weights
 from pymc_block.search.strategy import Search, membership
 from pymc_block.tables import (
-    KINDS,
     Table,
     check_columns,
     fingerprint,
@@ -27,8 +27,8 @@ from pymc_block.tables import (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LearnedPartition:
-    """What `learn_partition` returns.
+class LearnedPartition(PartitionHolder):
+    """What `learn_partition` returns. It goes wherever labels do.
 
     Attributes
     ----------
@@ -72,7 +72,9 @@ class LearnedPartition:
         }
         if self.start is not None:
             columns = {"start": self.start.labels.take(self.start.codes), **columns}
-        return pd.DataFrame(columns, index=self.probabilities.index)
+        frame = pd.DataFrame(columns, index=self.probabilities.index)
+        provenance.remember(frame, self.partition.learned_from, self.partition.sizes)
+        return frame
 
     def __repr__(self) -> str:
         frame = self.to_frame()
@@ -85,10 +87,10 @@ class LearnedPartition:
 
 
 def learn_partition(
-    data: Any,
+    data: TableLike,
     *,
-    kind: str = "correlation",
-    likelihood: str = "normal",
+    kind: Kind = "correlation",
+    likelihood: Likelihood = "normal",
     center: bool = True,
     n_blocks: int | None = None,
     max_blocks: int | None = None,
@@ -96,7 +98,7 @@ def learn_partition(
     refine: bool = False,
     within: PartitionLike | None = None,
     penalty: float = 0.5,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> LearnedPartition:
     """Find the number of blocks and their members.
@@ -143,14 +145,14 @@ def learn_partition(
     >>> pb.learn_partition(data, random_seed=1, progressbar=False).partition.codes
     array([0, 1, 0, 0, 1, 0, 1])
     """
-    check_choice("kind", kind, KINDS)
-    check_choice("likelihood", likelihood, ("normal", "studentt"))
+    check_choice("kind", kind, Kind)
+    check_choice("likelihood", likelihood, Likelihood)
     check_choice("refine", refine, (True, False))
     if isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 <= penalty < np.inf:
         raise ValueError(f"penalty must be a finite number of at least 0, not {penalty!r}")
     rng = read_seed(random_seed)
     table = read_table(data)
-    require_complete(
+    table = require_complete(
         table,
         "learn_partition",
         "drop the incomplete rows or columns, as with data.dropna(axis=1), or fill the gaps",

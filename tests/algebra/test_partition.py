@@ -113,12 +113,12 @@ def test_a_partition_is_a_value():
         ({"x": "a", "y": " "}, ValueError, "variable 'y' is missing"),
         (pd.Series([1, 2], index=["x", "x"]), ValueError, "'x' is labelled more than once"),
         (np.zeros((2, 2)), ValueError, r"not a table of shape \(2, 2\)"),
-        (pd.DataFrame({"sector": [1, 2]}), ValueError, "not a table"),
+        (pd.DataFrame({"sector": [1, 1], "industry": [2, 2]}), ValueError, "not a table"),
         ("aabb", TypeError, "one label per variable"),
         ({1, 2}, TypeError, "one label per variable"),
         (3, TypeError, "one label per variable"),
         ([[0, 1], [2]], TypeError, "not the members of each block"),
-        ({"energy": ["XOM", "CVX"], "banks": ["JPM"]}, TypeError, "not the members of each block"),
+        ({"energy": ["XOM", "CVX"], "banks": ["XOM"]}, ValueError, "'XOM' is labelled more than"),
     ],
 )
 def test_bad_labels_are_refused(labels, error, message):

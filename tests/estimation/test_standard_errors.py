@@ -74,7 +74,7 @@ def test_classical_errors_invert_the_dense_information(kind, sizes, rng):
 
 
 def test_the_sandwich_is_built_from_the_scores(rng):
-    x = rows(80, rng, heavy=True)
+    x = rows(80, rng, heavy=True) - 4
     fit = mle(x, CODES, kind="covariance", center=False)
     d, b = fit.matrix.to_entries()
 
