@@ -8,13 +8,14 @@ from pymc_block.tables.checks import (
 )
 from pymc_block.tables.matching import match_partition, read_new_rows, read_partitions
 from pymc_block.tables.reading import read_table
-from pymc_block.tables.slips import Slip, find_block_slips, find_slips, warn_of
+from pymc_block.tables.slips import Slip, already_checked, find_block_slips, find_slips, warn_of
 from pymc_block.tables.standardise import column_moments
 from pymc_block.tables.table import Table, fingerprint
 
 __all__ = [
     "Slip",
     "Table",
+    "already_checked",
     "check_columns",
     "check_redundancy",
     "column_moments",

@@ -1,6 +1,8 @@
 """Slips in data that can be fitted all the same. Each is a doubt, never a refusal."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,8 @@ from pymc_block.tables import lookalikes, wild
 from pymc_block.tables.profile import Profile
 from pymc_block.tables.signs import find_signs, unit_columns
 from pymc_block.tables.table import Table
+
+_checked = ContextVar("checked for slips", default=False)
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ def find_slips(
 
     Under ``heavy_tails`` only a far wilder cell is named, and it decides nothing.
     """
-    if table.filled.sum() < 3:
+    if _checked.get() or table.filled.sum() < 3:
         return []
     if what := lookalikes.is_matrix(table):
         advice = "pass the rows that it came from, or average its blocks with BlockMatrix.project"
@@ -78,6 +82,16 @@ def find_block_slips(table: Table, partitions: Iterable[Partition]) -> list[Slip
     Some of them are poor on purpose, so the one whose blocks hold together best is the judge.
     """
     return _reversed_columns(Profile.of(table), partitions)
+
+
+@contextmanager
+def already_checked() -> Iterator[None]:
+    """`find_slips` finds nothing in here. Each fold of a table would word its slips anew."""
+    token = _checked.set(True)
+    try:
+        yield
+    finally:
+        _checked.reset(token)
 
 
 def warn_of(slips: Iterable[Slip]) -> bool:

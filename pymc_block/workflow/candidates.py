@@ -36,12 +36,12 @@ def read_candidates(
 ) -> dict[Name, jobs.Candidate]:
     """Each candidate as a learner, or as a checked problem."""
     candidates: dict[Name, jobs.Candidate] = {}
-    for name, entry in read_partitions(partitions).items():
+    for name, entry in read_partitions(partitions, table).items():
         if callable(entry):
             candidates[name] = jobs.Learner(entry, options, prior_center)
             continue
         with _naming(name):
-            candidates[name] = read_candidate(table, jobs.unwrap(entry), options, prior_center)
+            candidates[name] = read_candidate(table, entry, options, prior_center)
     return candidates
 
 

@@ -18,7 +18,7 @@ from pymc_block.engines.base import Engine, Sampling, fold_rng
 from pymc_block.engines.choice import choose_engine
 from pymc_block.estimation.mle import NoEstimateError, maximise
 from pymc_block.model.problem import Options, Problem
-from pymc_block.tables import Table
+from pymc_block.tables import Table, already_checked
 from pymc_block.workflow import stored
 from pymc_block.workflow.fit import log_likelihood_of
 from pymc_block.workflow.problem import PriorCenter, Structure, read_candidate
@@ -37,18 +37,15 @@ class Learner:
 
     def problem(self, table: Table, seed: int) -> Problem:
         rows, options = table.values.copy(), self.options
-        data = rows if table.columns is None else pd.DataFrame(rows, table.rows, table.columns)
+        columns = table.columns if table.levels is None else table.levels
+        data = rows if columns is None else pd.DataFrame(rows, table.rows, columns)
         shared = {"kind": options.kind, "center": options.center, "likelihood": options.likelihood}
         shared |= {"random_seed": seed, "progressbar": False}
         fixed = getattr(self.function, "keywords", ())
         takes = set(inspect.signature(self.function).parameters) - set(fixed)
-        learned = self.function(data, **{name: shared[name] for name in shared if name in takes})
-        return read_candidate(table, unwrap(learned), options, self.prior_center)
-
-
-def unwrap(blocks: Structure) -> Structure:
-    """The partition of a `LearnedPartition`, and anything else as it is."""
-    return getattr(blocks, "partition", blocks) if hasattr(blocks, "scores") else blocks
+        with already_checked():
+            learned = self.function(data, **{key: shared[key] for key in shared if key in takes})
+        return read_candidate(table, learned, options, self.prior_center)
 
 
 Candidate = Problem | Learner
