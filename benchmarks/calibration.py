@@ -1,10 +1,11 @@
-"""How often 90% intervals for the correlations hold the truth.
+"""How often 90% intervals for the correlations and the scales hold the truth.
 
-python benchmarks/calibration.py METHOD [--repeats N]
+python benchmarks/calibration.py METHOD [--repeats N] [--rough]
 
 With the default prior the truth is drawn from a factor model that the prior does not know. With a
 fixed prior it is drawn from that prior (simulation-based calibration), and its rank among the
-draws must be uniform.
+draws must be uniform. With --rough, rows are Student-t with 5 degrees of freedom, and 10% of the
+cells are missing.
 """
 
 import argparse
@@ -28,10 +29,7 @@ def negative_rho(sizes, rng):
 def default_case(sizes, T, rng, negative=False):
     codes = np.repeat(np.arange(len(sizes)), sizes)
     rho = negative_rho(sizes, rng) if negative else market_rho(len(sizes), rng)
-    x = simulate_rows(rho, codes, T, rng) * rng.lognormal(size=len(codes)) + rng.normal(
-        size=len(codes)
-    )
-    return x, codes, rho, {}
+    return simulate_rows(rho, codes, T, rng), codes, rho, rng.lognormal(size=len(codes)), {}
 
 
 def fixed_case(sizes, T, rng):
@@ -41,8 +39,8 @@ def fixed_case(sizes, T, rng):
     dof = STRENGTH * np.maximum(sizes - 1, 1)
     d, b = pb.BlockMatrix(A, dof * center.lam / rng.chisquare(dof + 2), codes).to_entries()
     rho = b / np.sqrt(np.outer(d, d))
-    x = simulate_rows(rho, codes, T, rng) * np.sqrt(d)[codes] + rng.normal(size=len(codes))
-    return x, codes, rho, {"kind": "covariance", "prior_center": center, "prior_strength": STRENGTH}
+    options = {"kind": "covariance", "prior_center": center, "prior_strength": STRENGTH}
+    return simulate_rows(rho, codes, T, rng), codes, rho, np.sqrt(d)[codes], options
 
 
 UNEQUAL = np.array([600, 200, 50, 20, 10, 5, 4, 3, 3, 2, 2, 2, 2, 2, 1, 1])
@@ -59,23 +57,29 @@ CASES = {
 }
 
 
-def ranks(case, method, seed):
-    """The share of the draws below the truth, within blocks and between them."""
-    x, codes, rho, options = case(np.random.default_rng(seed))
+def ranks(case, method, rough, seed):
+    """The share of the draws below the truth: for ρ within blocks and between them, and for σ."""
+    z, codes, rho, sigma, options = case(rng := np.random.default_rng(seed))
+    x = z * sigma + (mu := rng.normal(size=len(codes)))
+    if rough:
+        x = mu + z * sigma / np.sqrt(rng.chisquare(5, (len(z), 1)) / 5)
+        x[rng.random(x.shape) < 0.1], options["likelihood"] = np.nan, "studentt"
     options |= {"draws": 500, "chains": 1, "tune": 200, "log_likelihood": False}
     idata = pb.fit(x, codes, method=method, random_seed=seed, progressbar=False, **options)
     rank = (idata.posterior["rho"].values[0] < rho).mean(axis=0)
-    return np.diag(rank)[np.bincount(codes) > 1], rank[np.triu_indices(len(rho), 1)]
+    scales = (idata.posterior["sigma"].values[0] < sigma).mean(axis=0)
+    return np.diag(rank)[np.bincount(codes) > 1], rank[np.triu_indices(len(rho), 1)], scales
 
 
-def main(method, repeats):
+def main(method, repeats, rough):
     for title, case in CASES.items():
-        if method == "nuts" and title.startswith("K ="):
+        if (method == "nuts" and title.startswith("K =")) or (rough and title.startswith("fixed")):
             continue
         count = repeats // 5 if title.startswith("K = 144") else repeats
-        results, line = [ranks(case, method, seed) for seed in range(count)], f"{title} ({count}):"
+        results = [ranks(case, method, rough, seed) for seed in range(count)]
+        line = f"{title} ({count}):"
         for name, rank in zip(
-            ["within", "between"], map(np.array, zip(*results, strict=True)), strict=True
+            ["within", "between", "sigma"], map(np.array, zip(*results, strict=True)), strict=True
         ):
             covered = 100 * (abs(rank - 0.5) < 0.45).mean(axis=1)
             line += f" {name} {covered.mean():.1f} ± {stats.sem(covered):.1f}%"
@@ -87,6 +91,7 @@ def main(method, repeats):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("method", choices=["exact", "nuts"])
+    parser.add_argument("method", choices=["exact", "gibbs", "nuts"])
+    parser.add_argument("--rough", action="store_true")
     parser.add_argument("--repeats", type=int, default=200)
     main(**vars(parser.parse_args()))
