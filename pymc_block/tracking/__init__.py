@@ -1,0 +1,1 @@
+"""The filter behind `track`: plain arrays in, one row at a time."""

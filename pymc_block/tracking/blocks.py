@@ -1,0 +1,82 @@
+"""A block covariance that moves: the paper's A and λ, each with its own memory."""
+
+import numpy as np
+
+from pymc_block.algebra.partition import Partition
+from pymc_block.tracking.core import Core
+from pymc_block.tracking.shapes import Design, Shape, invert
+from pymc_block.tracking.variances import Variances
+
+
+class MovingBlocks:
+    """The core is M = A / √(n_k n_l), the covariance of the averages of whole blocks.
+
+    The average of c of a block's n members is the whole block's plus independent noise of variance
+    λ(1/c − 1/n), and their deviations from it are independent of both. So a row with any gaps needs
+    one K × K factorisation.
+    """
+
+    STATE = ("core", "lam")
+
+    def __init__(self, blocks: Partition, half_lives: np.ndarray) -> None:
+        K = blocks.K
+        self.blocks = blocks
+        self.core = Core(0.1 + np.diag(0.1 + 0.8 / blocks.sizes), half_lives)
+        self.lam = Variances(Partition.from_sizes([K]), half_lives)
+        self.lam.start(np.ones(K, dtype=bool), np.full(K, 0.8), 1.0)
+
+    def forecast(self, scale: np.ndarray) -> "BlockForecast":
+        return BlockForecast(self)
+
+    def welcome(self, which: np.ndarray, scale: np.ndarray) -> None:
+        """Members of a block are alike, so a newcomer needs nothing."""
+
+
+class BlockForecast:
+    """One row's forecast. `observe` says which entries will come, and the rest works on those."""
+
+    def __init__(self, model: MovingBlocks) -> None:
+        self.model, self.blocks = model, model.blocks
+        blocks = model.blocks
+        self.for_core = model.core.candidates(blocks.sizes / blocks.n)
+        self.for_lam = model.lam.candidates()
+        self.M = self.for_core.blended(model.core.blend.weights)
+        self.lam = model.lam.blend.weights @ self.for_lam
+        # A block of one has no deviations, so any λ that leaves its variance alone will do.
+        self.lam = np.where(blocks.sizes > 1, self.lam, self.M.diagonal())
+        design = Design(blocks, np.ones(blocks.n), np.empty((blocks.n, 0)))
+        self.shape = Shape(
+            self.lam[blocks.codes], design, self.M - np.diag(self.lam / blocks.sizes)
+        )
+
+    def observe(self, observed: np.ndarray) -> float:
+        """The log determinant of the observed entries' covariance."""
+        blocks = self.blocks
+        self.observed, self.counts = observed, np.bincount(blocks.codes, observed, blocks.K)
+        present = np.flatnonzero(self.counts)
+        c, lam, part = self.counts[present], self.lam[present], np.ix_(present, present)
+        self.P = np.zeros_like(self.M)
+        self.P[part], logdet = invert(self.M[part] + np.diag(lam / c - lam / blocks.sizes[present]))
+        return logdet + float((np.log(c) + (c - 1) * np.log(lam)).sum())
+
+    def distance(self, z: np.ndarray) -> float:
+        """z'Σ⁻¹z, for a row with zeros in its gaps."""
+        averages, squares = self._split(z)
+        return float(averages @ self.P @ averages + (squares / self.lam).sum())
+
+    def learn(self, z: np.ndarray, weight: float, size: float) -> None:
+        averages, squares = self._split(z * np.sqrt(weight))
+        u, dof, M = self.P @ averages, np.maximum(self.counts - 1, 0), self.M
+        whole = M @ u
+        seen = np.outer(whole, whole)
+        if not self.observed.all():
+            seen += M - M @ self.P @ M
+            seen = (seen + seen.T) / 2
+        self.model.core.learn(self.for_core, u, self.P, seen)
+        self.model.lam.learn(self.for_lam, np.maximum(squares / np.maximum(dof, 1), 1e-8), dof)
+
+    def _split(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each block's average, and its sum of squared deviations."""
+        codes, K = self.blocks.codes, self.blocks.K
+        averages = np.bincount(codes, z, K) / np.maximum(self.counts, 1)
+        return averages, np.bincount(codes, self.observed * (z - averages[codes]) ** 2, K)
