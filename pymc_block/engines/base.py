@@ -53,6 +53,8 @@ class Posterior:
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     summaries: dict[str, np.ndarray] = field(default_factory=dict)
     facts: dict[str, str | float] = field(default_factory=dict)
+    #: The numbers of its chains and of its draws, if it was read back and so may be thinned.
+    positions: tuple[np.ndarray, np.ndarray] | None = None
 
     def flat(self, name: str) -> np.ndarray:
         """The draws of one variable, with the chains joined."""

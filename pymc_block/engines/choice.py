@@ -4,12 +4,13 @@ from pymc_block._messages import check_choice
 from pymc_block._types import Method
 from pymc_block.engines.base import DEFAULT_TARGET_ACCEPT, Engine, Sampling
 from pymc_block.engines.exact import Exact
+from pymc_block.engines.factors.engine import FactorGibbs
 from pymc_block.engines.gibbs.engine import Gibbs
 from pymc_block.engines.nuts.engine import Nuts
 from pymc_block.model.problem import Problem
 
 #: ``method="auto"`` takes the first that has no obstacle.
-ENGINES: tuple[Engine, ...] = (Exact(), Gibbs(), Nuts())
+ENGINES: tuple[Engine, ...] = (Exact(), Gibbs(), Nuts(), FactorGibbs())
 
 
 def choose_engine(problem: Problem, method: Method, sampling: Sampling) -> Engine:
@@ -27,7 +28,9 @@ def choose_engine(problem: Problem, method: Method, sampling: Sampling) -> Engin
     for engine in engines:
         if not engine.obstacle(problem):
             return engine
-    raise ValueError(engines[0].obstacle(problem) if engines else "no method fits this model")
+    if not engines:
+        raise ValueError("target_accept is for NUTS, which cannot fit BlockFactors; leave it out")
+    raise ValueError(engines[0].obstacle(problem))
 
 
 def engine_named(method: str, with_factors: bool) -> Engine:

@@ -88,6 +88,8 @@ def plot_within(
 def _own_estimate(fit: Fit) -> tuple[np.ndarray | None, str]:
     """The MLE's within-correlations and their name, or None and the reason."""
     options = fit.posterior.attrs
+    if "factors" in options:
+        return None, "no MLE for blocks with factors"
     if options["likelihood"] != "normal":
         return None, "no MLE for Student-t rows"
     if fit.observed is None:

@@ -18,6 +18,8 @@ from pymc_block.estimation.mle import Estimate
 from pymc_block.tables.coordinates import DIMS
 from pymc_block.workflow.stored import SAMPLE, Fit
 
+_REMEDY = "fit the blocks alone, or work from covariance(idata), which has solve and to_dense"
+
 
 def partial_correlation(source: Any, given: str = "other_blocks") -> pd.DataFrame | xr.DataArray:
     """The partial correlation of two variables, for each pair of blocks.
@@ -48,6 +50,7 @@ def partial_correlation(source: Any, given: str = "other_blocks") -> pd.DataFram
         matrix = source.matrix if isinstance(source, Estimate) else source
         return matrix.partial_correlation(given)
     fit = Fit.read(source)
+    fit.require_blocks("partial_correlation", _REMEDY)
     sizes = fit.partition.sizes
     single = np.flatnonzero(sizes == 1)
 
@@ -85,6 +88,7 @@ def posterior_matrix(idata: Any, function: str) -> xr.Dataset:
     """
     check_choice("function", function, ("inverse", "log"))
     fit = Fit.read(idata)
+    fit.require_blocks("posterior_matrix", _REMEDY)
     sizes = fit.partition.sizes
 
     def compute(A: np.ndarray, lam: np.ndarray) -> list[np.ndarray]:

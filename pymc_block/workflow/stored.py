@@ -19,7 +19,8 @@ from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table, read_new_rows
 from pymc_block.tables.coordinates import BLOCK, DIMS, FEATURE, OBS, OTHER, as_text, coordinates
 
-FORMAT = 1
+#: A fit gets the lowest format that holds it, so that older releases read all that they can.
+FORMAT, BLOCKS_FORMAT = 2, 1
 SAMPLE = ("chain", "draw")
 
 
@@ -61,7 +62,7 @@ def write(
     if log_likelihood is not None:
         groups["log_likelihood"] = group({"x": ((*SAMPLE, OBS), log_likelihood)})
     groups["posterior"].attrs = {
-        "pymc_block_format": FORMAT,
+        "pymc_block_format": FORMAT if engine.with_factors else BLOCKS_FORMAT,
         "pymc_block_version": version("pymc-block"),
         "method": engine.method,
         "kind": options.kind,
@@ -131,6 +132,13 @@ class Fit:
         attrs = self.posterior.attrs
         return engine_named(attrs["method"], "factors" in attrs)
 
+    def require_blocks(self, name: str, remedy: str) -> None:
+        """Refuse a fit with factors, on behalf of a function that needs a pure block matrix."""
+        if self.engine.with_factors:
+            raise ValueError(
+                f"{name} needs a pure block matrix, but this is a fit of BlockFactors; {remedy}"
+            )
+
     def arrays(self) -> Posterior:
         """What the engine returned, without the sampler's statistics."""
         dims = DIMS | self.engine.dims
@@ -142,7 +150,12 @@ class Fit:
             }
             for group, lead in ((self.posterior, SAMPLE), (self.constants, ()))
         )
-        return Posterior(self.partition, draws, {}, summaries, dict(self.posterior.attrs))
+        chain, draw = (
+            x if x.dtype.kind in "iu" else np.arange(len(x))
+            for x in (self.posterior[dim].values for dim in SAMPLE)
+        )
+        facts = dict(self.posterior.attrs)
+        return Posterior(self.partition, draws, {}, summaries, facts, (chain, draw))
 
     def rows(self) -> RowModel:
         """The distribution of a new row under each draw."""

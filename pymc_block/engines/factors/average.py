@@ -1,0 +1,73 @@
+"""The mean of the draws' matrices, as one matrix of the same form with more factors."""
+
+import numpy as np
+
+from pymc_block._batches import batches
+from pymc_block.algebra import factored
+from pymc_block.algebra.partition import Partition
+from pymc_block.model.factor_scores import Factors
+
+#: The mean has the factors of all draws, and keeps this many for each that a draw has.
+_PER_FACTOR, _BESIDES = 4, 32
+
+
+def average(draws: Factors, blocks: Partition, shifts: np.ndarray, unit: np.ndarray) -> Factors:
+    """Approximate M = mean(Σ) + shifts'shifts, for S draws of Σ and ``shifts`` (m, n).
+
+    With the noise as the unit, take an orthonormal basis Q of the mean weights and of M's leading
+    directions beyond them. The result is diag(d) + QCQ', where Q'(·)Q and the diagonal are M's.
+    It is exact if Q has n columns. The variables are multiplied by ``unit``.
+    """
+    (S, n, q), K, codes = draws.L.shape, blocks.K, blocks.codes
+    noise = np.sqrt(draws.d.mean(axis=0))
+    rank = min(n - K, _PER_FACTOR * q + _BESIDES)
+    parts, shifts = list(batches(S, n * (q + 1) + (K + q) * (K + q + rank))), shifts / noise
+    w = draws.w.mean(axis=0) / noise
+    w /= np.sqrt(blocks.sum(w * w))[codes]
+
+    def each(b: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return draws.w[b] / noise, draws.L[b] / noise[:, None], draws.Phi[b]
+
+    def across(V: np.ndarray, ws: np.ndarray, Ls: np.ndarray) -> np.ndarray:
+        """V'B (s, rank, K + q) for each draw."""
+        on_blocks = np.stack([ws[:, i] @ V[i] for i in blocks.members], axis=-1)
+        return np.concatenate([on_blocks, V.T @ Ls], axis=-1)
+
+    def times(V: np.ndarray) -> np.ndarray:
+        """(M − I)V."""
+        result = shifts.T @ (shifts @ V)
+        for ws, Ls, Phi in map(each, parts):
+            inner = across(V, ws, Ls) @ Phi / S
+            result += np.tensordot(Ls, inner[..., K:], ([0, 2], [0, 2]))
+            for k, i in enumerate(blocks.members):
+                result[i] += ws[:, i].T @ inner[..., k]
+        return result
+
+    def beyond(V: np.ndarray) -> np.ndarray:
+        """Orthonormal, and orthogonal to the weights. A second pass restores what rounding lost."""
+        for _ in range(2):
+            V = np.linalg.qr(V - w[:, None] * (blocks.indicator @ (w[:, None] * V))[codes])[0]
+        return V
+
+    V = beyond(np.random.default_rng(0).standard_normal((n, rank)))
+    for _ in range(3 * (rank < n - K)):
+        V = beyond(times(V) + 1e-6 * V)
+
+    seen = factored.project(shifts, blocks, w, V)
+    whole, variances, k = seen.T @ seen, 1 + (shifts**2).sum(axis=0), np.arange(K)
+    for ws, Ls, Phi in map(each, parts):
+        on_weights = np.zeros((len(ws), K, K + q))
+        on_weights[:, k, k] = blocks.sum(ws * w)
+        on_weights[..., K:] = blocks.sum(Ls.swapaxes(1, 2) * w).swapaxes(1, 2)
+        QB = np.concatenate([on_weights, across(V, ws, Ls)], axis=1)
+        whole += np.tensordot(QB @ Phi, QB, ([0, 2], [0, 2])) / S
+        variances += factored.common_variance(Phi, blocks, ws, Ls).sum(axis=0) / S
+    # What Q misses goes on the diagonal, and so into Q'(·)Q again, where C must give it back.
+    extra, core = np.zeros(n), whole
+    for _ in range(5):
+        extra = (variances - 1 - factored.common_variance(core, blocks, w, V)).clip(0)
+        core = whole - factored.gram(extra, blocks, w, V)
+    values, vectors = np.linalg.eigh(core)
+    core = vectors * values.clip(1e-12 * (1 + values[-1])) @ vectors.T
+    d, unit = variances - factored.common_variance(core, blocks, w, V), unit * noise
+    return Factors(d * unit**2, w * unit, V * unit[:, None], (core + core.T) / 2)

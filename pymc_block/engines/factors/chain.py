@@ -1,0 +1,126 @@
+"""One chain. A sweep costs O(nTq + (K + q)²T + (K + q)³), and more for rows with many gaps."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_block._batches import batches
+from pymc_block.algebra import factored
+from pymc_block.engines.factors.core import Core
+from pymc_block.engines.factors.variables import Variables
+from pymc_block.engines.gibbs.tails import update_tails
+from pymc_block.estimation.factor_prior import LEVEL_SD, MEAN_SD, FactorPrior
+from pymc_block.model.factor_scores import Factors, Gaps, infer_scores
+from pymc_block.model.problem import Problem
+from pymc_block.model.rows import Terms
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Standardised ``values`` (n, T) with zeros in the gaps, which all chains share.
+
+    The ``short`` columns are mostly gaps, and are ``seen`` in these cells. The other columns' gaps
+    are at ``filled``, as rows and columns.
+    """
+
+    values: np.ndarray
+    gaps: Gaps
+    short: np.ndarray
+    seen: np.ndarray
+    filled: tuple[np.ndarray, np.ndarray]
+
+    @classmethod
+    def of(cls, problem: Problem, prior: FactorPrior) -> Self:
+        seen, width = problem.observed, problem.partition.K + prior.start.f.shape[1]
+        values = np.where(seen, (problem.values - prior.mean) / prior.unit, 0.0)
+        short = seen.mean(axis=0) < 0.6
+        rows, columns = np.nonzero(~seen & ~short)
+        return cls(
+            np.ascontiguousarray(values.T),
+            Gaps(seen, width),
+            np.flatnonzero(short),
+            seen.T[short],
+            (rows, columns),
+        )
+
+
+class Chain:
+    """A row is μ + (Bz + e) / √weight, and a Student-t row's weight is its g over ``level``.
+
+    ``z`` holds the scores over the root of the weight, and ``x`` the filled columns less μ.
+    """
+
+    def __init__(
+        self, problem: Problem, prior: FactorPrior, columns: Columns, rng: np.random.Generator
+    ) -> None:
+        self.blocks, self.options, self.columns = problem.partition, problem.options, columns
+        self.variables, self.core, self.rng = Variables(prior, self.blocks), Core(prior), rng
+        self.x, self.mu = columns.values.copy(), np.zeros(self.blocks.n)
+        self.weights, self.nu, self.level = np.ones(len(problem.values)), 5.0, 1.0
+        z = np.hstack([prior.start.g, prior.start.f])
+        self.core.update(z + 0.3 * (z.std(axis=0) + 0.01) * rng.standard_normal(z.shape), rng)
+        self._update_scores()
+
+    @property
+    def draw(self) -> Factors:
+        """The scale matrix over ``level``."""
+        return Factors(self.variables.d, self.variables.w, self.variables.L, self.core.Phi)
+
+    def sweep(self) -> None:
+        columns, rng = self.columns, self.rng
+        self._fill()
+        self.variables.update(self.x, self.z, self.weights, columns.short, columns.seen, rng)
+        self.core.update(self.z * np.sqrt(self.weights)[:, None], rng)
+        if self.options.center:
+            self._update_means()
+        self._update_scores()
+
+    def _update_scores(self) -> None:
+        """ν, the level and the weights with z and the gaps integrated out, and then z."""
+        white = self.rng.standard_normal((len(self.weights), len(self.core.Phi)))
+        scores = infer_scores(self.x.T, self.columns.gaps, self.blocks, self.draw, white)
+        distance, logdet, length = scores.terms
+        if self.options.heavy_tails:
+            log_level = np.log(self.level)
+            self.nu, factor, g = update_tails(
+                distance / self.level,
+                np.asarray(length),
+                self.nu,
+                lambda shift: -(((log_level + shift) / LEVEL_SD) ** 2) / 2,
+                self.rng,
+            )
+            self.level *= factor
+            self.weights = g / self.level
+        self.terms = Terms(distance / self.level, logdet + length * np.log(self.level), length)
+        self.z = scores.mean + scores.error / np.sqrt(self.weights)[:, None]
+
+    def _fill(self) -> None:
+        (d, w, L, _), K, codes = self.draw, self.blocks.K, self.blocks.codes
+        rows, columns = self.columns.filled
+        for b in batches(len(rows), 2 * L.shape[1] + 4):
+            t, i = rows[b], columns[b]
+            mean = w[i] * self.z[t, codes[i]] + np.einsum("cj,cj->c", L[i], self.z[t, K:])
+            self.x[i, t] = mean + np.sqrt(d[i] / self.weights[t]) * self.rng.standard_normal(len(t))
+
+    def _update_means(self) -> None:
+        """Each μ_i given z. Then all along the span of B, with z moving the other way."""
+        (d, w, L, Phi), blocks, rng, u = self.draw, self.blocks, self.rng, self.weights
+        short, own = self.columns.short, self.columns.seen * u
+        total, sums = np.full(blocks.n, u.sum()), u @ self.z
+        residual = self.x @ u - factored.combine(sums[None], blocks, w, L)[0]
+        if short.size:  # their gaps hold zeros
+            total[short], theirs = own.sum(axis=1), own @ self.z
+            fitted = w[short] * theirs[np.arange(len(short)), blocks.codes[short]]
+            fitted += (L[short] * theirs[:, blocks.K :]).sum(axis=1)
+            residual[short] = self.x[short] @ u - fitted
+        precision = total / d + MEAN_SD**-2
+        mu = (residual + total * self.mu) / d + np.sqrt(precision) * rng.standard_normal(blocks.n)
+        mu /= precision
+        # The proposal is exact for a flat prior, so the wide one alone decides on it.
+        error = np.linalg.cholesky(Phi) @ rng.standard_normal(len(Phi))
+        shift = sums / u.sum() + error / np.sqrt(u.sum())
+        moved = mu + factored.combine(shift[None], blocks, w, L)[0]
+        accept = (mu @ mu - moved @ moved) / (2 * MEAN_SD**2) > -rng.standard_exponential()
+        self.mu = moved if accept else mu
+        np.subtract(self.columns.values, self.mu[:, None], out=self.x)

@@ -1,0 +1,195 @@
+"""The Gibbs sampler for blocks with factors, as an engine."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_block._batches import batches
+from pymc_block.algebra.factored import Covariance
+from pymc_block.engines.base import Dims, Engine, Posterior, Sampling
+from pymc_block.engines.diagnostics import chain_doubts
+from pymc_block.engines.factors.average import average
+from pymc_block.engines.factors.chain import Chain, Columns
+from pymc_block.engines.factors.predictive import marginal_log_density
+from pymc_block.engines.factors.record import KEPT_FLOATS, LEAST_KEPT, Record
+from pymc_block.engines.gibbs.chains import run_chains
+from pymc_block.estimation.factor_prior import FactorPrior, factor_obstacle
+from pymc_block.estimation.factor_start import MOST_FACTORS
+from pymc_block.model.average import inflation
+from pymc_block.model.factor_scores import Factors
+from pymc_block.model.factors import FactorRows
+from pymc_block.model.problem import Problem
+from pymc_block.tables.coordinates import FEATURE
+
+KEPT = ("kept_chain", "kept_draw")
+#: The summaries that make up the covariance of a new row, in the order of `Factors`.
+_AVERAGE = ("average_diagonal", "average_weights", "average_loadings", "average_core")
+#: An average over draws is kept if it rests on this many in effect, and so errs by about 0.1.
+_LEAST_EFFECTIVE = 100
+#: With fewer cells a sweep is mostly Python, and threads would only get in each other's way.
+_LEAST_FOR_THREADS = 50_000
+
+
+@dataclass(frozen=True)
+class _Fresh(Posterior):
+    """A posterior with the log-likelihood (chain, draw, T) that its sampler met on the way."""
+
+    log_likelihood: np.ndarray = field(kw_only=True)
+
+
+class FactorGibbs(Engine):
+    method, title, with_factors = "gibbs", "the Gibbs sampler", True
+    dims: ClassVar[dict[str, Dims]] = {
+        "weights": (FEATURE,),
+        "noise": (FEATURE,),
+        "kept_position": KEPT[1:],
+        "kept_sigma": (*KEPT, FEATURE),
+        "kept_weights": (*KEPT, FEATURE),
+        "kept_noise": (*KEPT, FEATURE),
+        "kept_loadings": (*KEPT, FEATURE, "factor"),
+        "kept_cov": (*KEPT, "score", "other_score"),
+        "kept_nu": KEPT,
+        "average_diagonal": (FEATURE,),
+        "average_weights": (FEATURE,),
+        "average_loadings": (FEATURE, "direction"),
+        "average_core": ("term", "other_term"),
+        "average_mu": (FEATURE,),
+        "average_inflation": (),
+        "noise_dof": (FEATURE,),
+    }
+
+    def obstacle(self, problem: Problem) -> str | None:
+        return factor_obstacle(problem)
+
+    def floats_needed(self, problem: Problem, sampling: Sampling) -> float:
+        (T, n), K = problem.values.shape, problem.partition.K
+        q = problem.factors if isinstance(problem.factors, int) else min(MOST_FACTORS, n)
+        count, whole = sampling.draws * sampling.chains, n * (q + 3) + (K + q) ** 2
+        kept = min(count * whole, max(KEPT_FLOATS, LEAST_KEPT * whole))
+        return count * (K * K + 4 * n + T) + 2 * kept + (4 + sampling.chains) * T * n
+
+    def fit(
+        self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
+    ) -> Posterior:
+        blocks, prior = problem.partition, FactorPrior.of(problem)
+        columns, record = Columns.of(problem, prior), Record(problem, prior, sampling)
+
+        def run(number: int, rng: np.random.Generator) -> Iterator[None]:
+            chain = Chain(problem, prior, columns, rng)
+            for draw in range(-sampling.tune, sampling.draws):
+                chain.sweep()
+                if draw >= 0:
+                    record.add(number, draw, chain)
+                yield
+
+        small = problem.values.size < _LEAST_FOR_THREADS
+        run_chains(run, replace(sampling, cores=1) if small else sampling, rng, progressbar)
+        draws, diverging = record.draws, np.zeros(record.strength.shape, dtype=bool)
+        record.log_likelihood -= problem.observed @ np.log(prior.unit)
+        facts: dict[str, str | float] = {
+            "doubts": chain_doubts(draws, diverging, blocks),
+            "prior_strength": float(np.median(record.strength)),
+            "scales": "sampled",
+            "factors": prior.start.f.shape[1],
+            "factors_chosen": "auto" if problem.factors == "auto" else "given",
+        }
+        return _Fresh(
+            blocks,
+            draws,
+            {"diverging": diverging},
+            _summaries(problem, record),
+            facts,
+            log_likelihood=record.log_likelihood,
+        )
+
+    def rows(self, posterior: Posterior) -> FactorRows:
+        """Each draw has its own mean, and the rest from the last kept draw of its chain."""
+        known, shape = posterior.summaries, posterior.draws["sigma"].shape[:2]
+        chain, draw = posterior.positions or tuple(np.arange(size) for size in shape)
+        chains, count = known["kept_sigma"].shape[:2]
+        slot = np.searchsorted(known["kept_position"], draw, side="right") - 1
+        index = (count * (chain[:, None] % chains) + slot.clip(0)).ravel()
+        sigma, w, noise, L, Phi = (
+            _joined(known[f"kept_{name}"])
+            for name in ("sigma", "weights", "noise", "loadings", "cov")
+        )
+        stored = Factors((sigma * noise) ** 2, sigma * w, sigma[..., None] * L, Phi)
+        zero = np.broadcast_to(0.0, (len(index), posterior.partition.n))
+        mu = posterior.flat("mu") if "mu" in posterior.draws else zero
+        nu = known["kept_nu"].ravel()[index] if "kept_nu" in known else None
+        return FactorRows(posterior.partition, stored, index, mu, nu)
+
+    def covariance(self, posterior: Posterior) -> Covariance:
+        d, w, L, core = (posterior.summaries[name] for name in _AVERAGE)
+        return Covariance(d, posterior.partition, w, L, core)
+
+    def log_likelihood(
+        self, posterior: Posterior, values: np.ndarray, cores: int | None
+    ) -> np.ndarray:
+        assert isinstance(posterior, _Fresh)
+        return _joined(posterior.log_likelihood)
+
+    def log_predictive(
+        self, posterior: Posterior, values: np.ndarray, densities: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The average over the draws where many of them carry it, and otherwise the integral."""
+        if densities is not None:
+            return super().log_predictive(posterior, values, densities)
+        known, blocks = posterior.summaries, posterior.partition
+        result, wide = np.zeros(len(values)), ~np.isnan(values).all(axis=1)
+        rows = self.rows(posterior)
+        rows = rows[np.unique(rows.index, return_index=True)[1]]
+        if len(rows) > _LEAST_EFFECTIVE:
+            # A tenth of the draws tells for which rows the others are worth the time.
+            tried = np.flatnonzero(_average(rows[::10], values)[1] >= _LEAST_EFFECTIVE / 10)
+            result[tried], effective = _average(rows, values[tried])
+            wide[tried[effective >= _LEAST_EFFECTIVE]] = False
+        d, w, L, core = (known[name] for name in _AVERAGE)
+        scale = Factors(d / known["average_inflation"], w, L, core / known["average_inflation"])
+        for batch in batches(int(wide.sum()), 2 * blocks.n):
+            some = np.flatnonzero(wide)[batch]
+            x = values[some] - known["average_mu"]
+            result[some] = marginal_log_density(x, blocks, scale, known["noise_dof"], rows.nu)
+        return np.where(np.isnan(values).all(axis=1), 0.0, result)
+
+
+def _average(rows: FactorRows, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log of each row's mean density, and on how many draws that rests in effect."""
+    result, effective = np.empty((2, len(values)))
+    for batch in batches(len(values), len(rows) // 4 + 1):
+        each = rows.log_density(values[batch])
+        total = logsumexp(each, axis=0)
+        result[batch] = total - np.log(len(rows))
+        effective[batch] = 1 / np.exp(2 * (each - total)).sum(axis=0)
+    return result, effective
+
+
+def _joined(x: np.ndarray) -> np.ndarray:
+    return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+
+def _summaries(problem: Problem, record: Record) -> dict[str, np.ndarray]:
+    """The kept draws and the covariance of a new row. It uses up the record's smooth draws."""
+    draws, unit, n = record.draws, record.prior.unit, problem.partition.n
+    kept = {name: x[:, record.which] for name, x in draws.items() if name != "rho"}
+    smooth, nu = Factors(*map(_joined, record.smooth)), kept.get("nu")
+    factor = inflation(None if nu is None else nu.ravel(), len(smooth.d))
+    smooth.d[:] *= factor[:, None]
+    smooth.Phi[:] *= factor[:, None, None]
+    mean, shifts = np.zeros(n), np.zeros((0, n))
+    if "mu" in kept:
+        mean = draws["mu"].mean(axis=(0, 1))
+        shifts = (_joined(kept.pop("mu")) - mean) / (unit * np.sqrt(len(factor)))
+    return {
+        **{f"kept_{name}": x for name, x in kept.items()},
+        "kept_position": record.which,
+        "kept_loadings": record.loadings,
+        "kept_cov": record.Phi,
+        **dict(zip(_AVERAGE, average(smooth, problem.partition, shifts, unit), strict=True)),
+        "average_mu": mean,
+        "average_inflation": np.asarray(factor.mean()),
+        "noise_dof": problem.observed.sum(axis=0) + 2.0,
+    }

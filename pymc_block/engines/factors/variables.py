@@ -1,0 +1,137 @@
+"""Given the scores, each variable is a regression. `factor_prior` has the symbols."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_block._batches import batches
+from pymc_block.algebra.partition import Partition
+from pymc_block.engines.factors.core import draw_rate, inverse_gamma
+from pymc_block.engines.gibbs.tails import slice_step
+from pymc_block.estimation import factor_prior as fp
+
+
+class Products(NamedTuple):
+    """Weighted sums over the rows for some variables x, their blocks' g, and the factors f.
+
+    The factors are scaled by √τ and rotated by ``axes``, so that f'f is diag(``ff``). Those two
+    are shared, or have a leading axis for the variables.
+    """
+
+    xx: np.ndarray
+    xg: np.ndarray
+    gg: np.ndarray
+    xf: np.ndarray
+    gf: np.ndarray
+    ff: np.ndarray
+    axes: np.ndarray
+    rows: np.ndarray | int
+
+
+class Variables:
+    """One chain's w, L and d. ``mean_w`` and ``mean_L`` are their conditional means."""
+
+    def __init__(self, prior: fp.FactorPrior, blocks: Partition) -> None:
+        start, self.prior, self.blocks = prior.start, prior, blocks
+        self.w, self.L, self.d = start.signs.copy(), start.loadings.copy(), start.noise.copy()
+        self.mean_w, self.mean_L, self.signs = self.w.copy(), self.L.copy(), self.w.copy()
+        self.spread, self.local = np.full(blocks.K, 0.1), np.ones(blocks.n)
+        self.tau = (self.L**2).mean(axis=0) + prior.loading_scale
+        self.delta, self.shape = blocks.sum(self.d) / blocks.sizes, 1.0
+
+    def update(
+        self,
+        x: np.ndarray,
+        z: np.ndarray,
+        weights: np.ndarray,
+        short: np.ndarray,
+        seen: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Given centred and filled columns x (n, T), scores (T, K + q) and row weights (T,).
+
+        The columns ``short`` use only the cells that are ``seen`` (len(short), T): their own
+        filled cells would hold them still.
+        """
+        K, codes, T = self.blocks.K, self.blocks.codes, len(z)
+        g, f, old = np.ascontiguousarray(z[:, :K].T), z[:, K:] * np.sqrt(self.tau), self.d.copy()
+        ff, axes = np.linalg.eigh(f.T * weights @ f)
+        turned, ug = weights[:, None] * f @ axes, g * weights
+        xx, xg = np.empty((2, len(x)))
+        for b in batches(len(x), 32 * T):  # pieces that stay in the cache
+            xx[b], xg[b] = x[b] ** 2 @ weights, np.einsum("it,it->i", x[b], ug[codes[b]])
+        gg, gf = (g * ug).sum(axis=1)[codes], (g @ turned)[codes]
+        self._draw(slice(None), Products(xx, xg, gg, x @ turned, gf, ff, axes, T), old, rng)
+        for b in batches(len(short), T * (f.shape[1] + 1)):
+            i, u = short[b], seen[b] * weights
+            ff, axes = np.linalg.eigh(f.T * u[:, None] @ f)
+            own = g[codes[i]]
+            xx, xg, gg = ((u * a).sum(axis=1) for a in (x[i] ** 2, x[i] * own, own**2))
+            xf, gf = (np.einsum("ij,ijk->ik", u * a @ f, axes) for a in (x[i], own))
+            self._draw(i, Products(xx, xg, gg, xf, gf, ff, axes, seen[b].sum(axis=1)), old, rng)
+        self._update_shrinkage(rng)
+
+    def _draw(
+        self, i: slice | np.ndarray, p: Products, noise: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """The sign with w and L integrated out, then w with L integrated out, then L, then d."""
+        codes, d, dot = self.blocks.codes[i], noise[i], _dot
+        t, ff = self.spread[codes], p.ff.clip(0)
+        gain = 1 / (ff + (d / self.local[i])[:, None])
+        slope = gain * p.gf
+        precision = (p.gg - dot(slope, p.gf)).clip(0) / d + 1 / t
+        linear = (p.xg - dot(slope, p.xf)) / d
+        mean_sign = np.tanh(linear / (t * precision))
+        signs = np.where(rng.uniform(-1, 1, len(d)) < mean_sign, 1.0, -1.0)
+        mean_w = (linear + mean_sign / t) / precision
+        w = (linear + signs / t) / precision + rng.standard_normal(len(d)) / np.sqrt(precision)
+        alone = gain * p.xf
+        L = np.sqrt(gain * d[:, None]) * rng.standard_normal(gain.shape)
+        L += alone - w[:, None] * slope
+        squares = p.xx + w * (w * p.gg - 2 * p.xg + 2 * dot(L, p.gf)) + dot(L, L * ff - 2 * p.xf)
+        squares = squares.clip(0) + fp.JITTER * p.rows
+        self.d[i] = inverse_gamma(
+            self.shape + p.rows / 2, self.shape * self.delta[codes] + squares / 2, rng
+        )
+        self.signs[i], self.w[i], self.mean_w[i] = signs, w, mean_w
+        back = p.axes.swapaxes(-1, -2) * np.sqrt(self.tau)
+        for out, value in ((self.L, L), (self.mean_L, alone - mean_w[:, None] * slope)):
+            out[i] = value @ back if back.ndim == 2 else np.einsum("ij,ijk->ik", value, back)
+
+    def _update_shrinkage(self, rng: np.random.Generator) -> None:
+        blocks, (n, q), squares = self.blocks, self.L.shape, self.L**2
+
+        def total(x: np.ndarray) -> np.ndarray:
+            return np.bincount(blocks.codes, x)
+
+        scale = draw_rate(1 / self.spread, fp.SPREAD_SHAPE, fp.SPREAD_RATE, rng)
+        self.spread = inverse_gamma(
+            fp.SPREAD_SHAPE + blocks.sizes / 2, scale + total((self.w - self.signs) ** 2) / 2, rng
+        )
+        self.local = inverse_gamma(
+            fp.LOCAL_SHAPE + q / 2, fp.LOCAL_SHAPE + squares @ (0.5 / self.tau), rng
+        )
+        self.tau = inverse_gamma(
+            fp.FACTOR_SHAPE + n / 2, self.prior.loading_scale + (0.5 / self.local) @ squares, rng
+        )
+
+        # The shape a, with each δ_k integrated out, and then those.
+        rate = draw_rate(self.delta, fp.BLOCK_SHAPE, fp.BLOCK_RATE, rng)
+        precisions, logs = total(1 / self.d), np.log(self.d).sum()
+        low, high = self.prior.shape_range
+
+        def target(step: float) -> float:
+            if not low <= (a := self.shape * np.exp(step)) <= high:
+                return -np.inf
+            shapes = fp.BLOCK_SHAPE + a * blocks.sizes
+            blockwise = gammaln(shapes) - shapes * np.log(rate + a * precisions)
+            return n * (a * np.log(a) - gammaln(a)) - a * logs + blockwise.sum()
+
+        self.shape *= np.exp(slice_step(target, target(0.0), 8 / np.sqrt(n), rng)[0])
+        shapes = fp.BLOCK_SHAPE + self.shape * blocks.sizes
+        self.delta = rng.standard_gamma(shapes) / (rate + self.shape * precisions)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)
