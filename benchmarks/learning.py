@@ -1,6 +1,7 @@
 """Learned partitions against labels, k-means, factor analysis and Ledoit-Wolf, and their cost.
 
 python benchmarks/learning.py [FOLDER] [--only PART ...] [--data NAME ...] [--seeds COUNT]
+    [--repeats COUNT]
 
 Without a folder of real data, only the simulated parts run.
 """
@@ -10,6 +11,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -30,7 +32,7 @@ from pymc_block.search.state import make_state
 
 PANELS = ("2019", "2020")
 OTHERS = ("sp500_2019_2023", "mouse_liver")
-PARTS = ("recovery", "sweep", "cost", "held-out")
+PARTS = ("recovery", "gaps", "sweep", "cost", "held-out")
 FACTORS = (3, 5, 8, 10, 15, 20, 30, 40, 60, 90, 120)
 LIKELIHOODS = ("normal", "studentt")
 
@@ -188,7 +190,11 @@ def simulate(rho, sizes, nu, rng, T=250):
     return x / np.sqrt(rng.chisquare(nu, (T, 1))) if nu else x, codes
 
 
-def recovery(repeats=20):
+def punch(x, share, rng):
+    return np.where(rng.random(x.shape) < share, np.nan, x)
+
+
+def recovery(repeats, share=0.0):
     designs = {
         "ten blocks": ten_blocks,
         "noise": lambda rng: ([[0.0]], [500]),
@@ -200,7 +206,11 @@ def recovery(repeats=20):
             row = {"truth": name, "rows": f"Student-t({nu})" if nu else "normal"}
             rngs = map(np.random.default_rng, range(repeats))
             samples = [simulate(*design(rng), nu, rng) for rng in rngs]
+            holes = np.random.default_rng(repeats)
+            samples = [(punch(x, share, holes), codes) for x, codes in samples]
             for likelihood in LIKELIHOODS:
+                if share and nu and likelihood == "normal":
+                    continue  # it fails without gaps too
                 found = [
                     (codes, learn(x, likelihood=likelihood, random_seed=1).partition)
                     for x, codes in samples
@@ -211,7 +221,32 @@ def recovery(repeats=20):
                     adjusted_rand_score(codes, blocks.codes) for codes, blocks in found
                 )
             rows.append(row)
-    show(f"Recovery at n = 500, T = 250, over {repeats} samples", rows)
+    show(f"Recovery at n = 500, T = 250, with {share:.0%} gaps, over {repeats} samples", rows)
+
+
+def uneven_gaps(repeats):
+    """A tenth of the columns lack their first rows, as stocks do before they are listed."""
+    rows = []
+    for share in (0.25, 0.5, 0.75):
+        found = []
+        for rng in map(np.random.default_rng, range(repeats)):
+            x, codes = simulate(*ten_blocks(rng), None, rng)
+            x[: int(share * len(x)), ::10] = np.nan
+            blocks = learn(x, random_seed=1).partition
+            found.append((blocks.K, adjusted_rand_score(codes, blocks.codes)))
+        counts, agreement = zip(*found, strict=True)
+        K = f"{min(counts)} to {max(counts)}"
+        rows.append({"rows lacking": share, "K": K, "least ARI": min(agreement)})
+    show(f"Ten blocks, of which a tenth of the columns are short, over {repeats} samples", rows)
+
+
+def real_gaps(folder):
+    values, _ = load(folder, "mouse_liver")
+    before, result = time.process_time(), learn(values, random_seed=1)
+    print(
+        f"\nmouse_liver, {values.shape} with {values.isna().to_numpy().sum():,} gaps: "
+        f"K = {result.partition.K} in {time.process_time() - before:.0f} CPU seconds"
+    )
 
 
 def main():
@@ -220,7 +255,9 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", nargs="+", choices=PANELS + OTHERS, default=PANELS)
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--repeats", type=int, default=20)
     args = parser.parse_args()
+    warnings.simplefilter("ignore", pb.BlockWarning)
     if args.folder and "cost" in args.only:
         cost(args.folder, args.data)
     if args.folder and "held-out" in args.only:
@@ -229,7 +266,12 @@ def main():
     if "sweep" in args.only:
         sweeps()
     if "recovery" in args.only:
-        recovery()
+        recovery(args.repeats)
+    if "gaps" in args.only:
+        recovery(args.repeats, 0.05)
+        uneven_gaps(args.repeats)
+        if args.folder:
+            real_gaps(args.folder)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ import pandas as pd
 from pymc_block._memory import check_memory
 from pymc_block._messages import quote
 from pymc_block.algebra import canonical, labelled
-from pymc_block.algebra.partition import Partition, PartitionLike, as_partition, flat_index
+from pymc_block.algebra.names import flat_index, warn_of_positions
+from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
 
 
 def expand(b: np.ndarray, rows: Partition, columns: Partition) -> np.ndarray:
@@ -28,6 +29,8 @@ def read(M: Any, blocks: PartitionLike) -> tuple[np.ndarray, Partition]:
         names = flat_index(M.columns)
         M = M.iloc[labelled.positions(M.index, names, "the index of the matrix")]
     partition = as_partition(blocks, names)
+    if names is None and not isinstance(blocks, Partition):  # that may be the matrix's own
+        warn_of_positions(partition.variables)
     return _entries(M, partition, partition), partition
 
 

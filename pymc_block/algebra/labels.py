@@ -139,9 +139,16 @@ def _from_frame(frame: pd.DataFrame, columns: pd.Index | None, *, indexed: bool)
             raise ValueError(f"the labels were read as one column: {hint}")
     named = index_by_names(frame, columns)
     if named.shape[1] != 1:
+        advice = "pass one of them, as in labels['sector'], with the variables' names in its index"
+        if (
+            columns is not None
+            and not are_numbered(columns)
+            and not _count_among(named.index, columns)
+        ):
+            advice += f"; neither they nor the index hold the data's names ({quote(columns, 3)})"
         raise ValueError(
-            f"expected one label per variable, not a table with the columns {quote(named.columns)}"
-            "; put the variables' names in its index, and pass one column, as in labels['sector']"
+            "expected one label per variable, not a table with the columns "
+            f"{quote(named.columns)}; {advice}"
         )
     found = _from_mapping(named.iloc[:, 0], columns)
     return found if indexed or frame.shape[1] > 1 else found._replace(names=None)

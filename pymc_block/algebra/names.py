@@ -9,7 +9,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from pymc_block._messages import quote
+from pymc_block._messages import quote, warn
 
 _NUMBER = re.compile(r"-?\d+(\.\d*)?")
 _SEPARATORS = {"\t": "a tab", ";": "a semicolon", "|": "a bar", ",": "a comma"}
@@ -64,6 +64,16 @@ def mismatch_hint(given: pd.Index, wanted: pd.Index, plain: str) -> str:
     if are_numbered(given) or are_numbered(wanted):
         return f"one side is only numbered: give it the other's names, or pass {plain}"
     return f"the names are {quote(given, 3)} against {quote(wanted, 3)}: spell them alike"
+
+
+def warn_of_positions(names: pd.Index | None) -> None:
+    """Say that the labels' ``names`` go unused, since the data have none."""
+    if names is not None and not are_numbered(names):
+        warn(
+            f"the labels name their variables ({quote(names, 3)}) and the data do not, so they are "
+            "matched by position; pass a DataFrame to match them by name, or if the order is "
+            "right, pass the labels as a list"
+        )
 
 
 def _match_spellings(given: pd.Index, wanted: pd.Index, found: np.ndarray) -> None:

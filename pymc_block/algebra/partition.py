@@ -175,7 +175,7 @@ def as_partition(blocks: PartitionLike, columns: pd.Index | None = None) -> Part
     labels = _read(blocks, columns)
     values = labels.values
     if labels.names is not None:
-        _check_unique(labels.names[labels.names.isin(columns)])
+        _check_unique(labels.names[labels.names.astype(object).isin(list(columns))])
         positions = match_names(labels.names, columns)
         if (positions < 0).any():
             raise UnlabelledError.of(labels, columns, positions)

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from pymc_block._types import Kind
+from pymc_block.model.rows import Terms
 from pymc_block.search.starts import principal_scores
+from pymc_block.tables.standardise import root_mean_square
 
 #: With more than a few variables a row reveals its own scale, and this hardly matters.
 _NU = 4.0
@@ -10,14 +13,13 @@ _ROUNDS = 10
 
 
 def standardise(
-    values: np.ndarray, kind: str, center: bool, weights: np.ndarray | None = None
+    values: np.ndarray, kind: Kind, center: bool, weights: np.ndarray | None = None
 ) -> np.ndarray:
     """Rows (T, n) times the roots of their weights, in each column's own unit or a shared one."""
     roots = np.ones(len(values)) if weights is None else np.sqrt(weights)
     # With more columns than rows, a mean under the weights themselves can collapse onto one row.
     z = (values - roots @ values / roots.sum() if center else values) * roots[:, None]
-    largest = np.abs(z).max(axis=0)  # dividing by it keeps the squares within range
-    scale = largest * np.sqrt(((z / largest) ** 2).mean(axis=0))
+    scale = root_mean_square(z)
     return z / (scale if kind == "correlation" else np.exp(np.log(scale).mean()))
 
 
@@ -36,5 +38,5 @@ def student_weights(values: np.ndarray, center: bool) -> np.ndarray:
         variances = np.maximum(variances, 1e-8 * variances[0])
         rest = np.maximum((z**2).sum(axis=1) - squares.sum(axis=1), 0.0)
         distances = squares @ (1 / variances) + rest / variances[-1]
-        weights = (_NU + n) / (_NU + n * distances / distances.mean() / weights)
+        weights = Terms(n * distances / distances.mean() / weights, 0.0, n).weights(_NU)
     return weights

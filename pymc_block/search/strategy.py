@@ -14,6 +14,8 @@ from pymc_block.search.state import make_state
 _QUICK = (0.0,) * 3
 _COOLING = (3.0, 2.5, 2.0, 1.5, 1.2, 1.0, 0.7, *_QUICK)
 _MOST_ROUNDS = 24
+#: Compiled code does not hear Ctrl-C, so it gets about this many operations at a time.
+_STINT = 2**28
 
 
 class Search:
@@ -72,7 +74,10 @@ class Search:
             K = candidate.K
             least, most = min(self.least, K), max(min(self.most, K + 2 + K // 16), K)
             state = make_state(self.problem, candidate, *((K, K) if hold else (least, most)))
-            moved = sweep(self.problem, state, self.rng.permutation(n), heat, self.rng.random(n))
+            order, uniforms, moved = self.rng.permutation(n), self.rng.random(n), 0
+            step = 1 + _STINT // (state.sums.size + state.inverse.size)
+            for part in (slice(first, first + step) for first in range(0, n, step)):
+                moved += sweep(self.problem, state, order[part], heat, uniforms[part])
             self.tick()
             if not moved:
                 break
@@ -147,8 +152,14 @@ class Search:
                 return before
 
 
-def membership(problem: Problem, candidate: Candidate) -> np.ndarray:
-    """The probability (n, K) of each block for each variable, given where all others are."""
+def membership(
+    problem: Problem, candidate: Candidate, seen: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """The probability (n, K) of each block for each variable, given where all others are.
+
+    Filled gaps are no evidence, so a variable's gains count by the share (n,) of it that was seen.
+    """
     state = make_state(problem, candidate, 1, candidate.K)
     moves = zip(problem.residuals, problem.tallies, state.codes, strict=True)
-    return softmax([gains(problem, state, *move) for move in moves], axis=1)
+    logits = np.array([gains(problem, state, *move) for move in moves])
+    return softmax(logits * np.reshape(seen, (-1, 1)), axis=1)

@@ -16,6 +16,8 @@ _TOP = 12
 
 def explain_layout(frame: pd.DataFrame) -> str | None:
     """What is wrong with a frame as a whole, and how to read it, if that can be told."""
+    if frame.shape[1] and str(frame.columns[0]).startswith("sep="):
+        return f"the file's first line names its separator: {separator_hint(frame.columns[:1])}"
     return _header_as_row(frame) or one_column(frame) or _footer(frame) or long_table(frame)
 
 
@@ -27,8 +29,8 @@ def one_column(frame: pd.DataFrame) -> str | None:
     cells = [cell for cell in _top(frame)[0] if isinstance(cell, str)] if names else []
     for name in names:
         if hint := separator_hint([name]):
-            if name.startswith("sep=") or any(set(name) & set(c) & set("\t;|,") for c in cells):
-                commas = isinstance(frame.index, pd.MultiIndex) and not name.startswith("sep=")
+            if any(set(name) & set(c) & set("\t;|,") for c in cells):
+                commas = isinstance(frame.index, pd.MultiIndex)
                 decimal = ", and with decimal=',' if the numbers have decimal commas" * commas
                 return f"each line was read as one value: {hint}{decimal}"
         elif cells and len(name.split()) > 1 and all(map(is_number, cells[-1].split()[1:] or "x")):
@@ -95,8 +97,6 @@ def _header_as_row(frame: pd.DataFrame) -> str | None:
     if are_numbered(frame.columns):
         return f"{found} the header; read the file with pd.read_csv(..., header={t})"
     unnamed = np.mean([str(name).startswith("Unnamed: ") for name in frame.columns])
-    if str(frame.columns[0]).startswith("sep="):
-        return None
     if frame.shape[1] < 2 or unnamed >= 0.5:
         return (
             f"{found} the header, below a title; read the file with pd.read_csv(..., "

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._messages import quote, warn
+from pymc_block._messages import quote
 from pymc_block._types import Name
 from pymc_block.algebra.labels import UnlabelledError, as_frame, index_by_names, read_labels
-from pymc_block.algebra.names import are_numbered, flat_index, match_names
+from pymc_block.algebra.names import are_numbered, flat_index, match_names, warn_of_positions
 from pymc_block.algebra.partition import Partition, PartitionHolder, PartitionLike, as_partition
 from pymc_block.tables import layout
 from pymc_block.tables.lookalikes import header_of_numbers
@@ -29,6 +29,8 @@ def match_partition(table: Table, blocks: PartitionLike) -> Partition:
             partition = as_partition(blocks, table.columns)
         except UnlabelledError as error:
             raise ValueError(_explain(table, error) or str(error)) from None
+        except ValueError as error:
+            raise ValueError(_explain_shape(table) or str(error)) from None
     if partition.n != n:
         hint = "; give one label per column"
         if partition.n == T:
@@ -38,12 +40,8 @@ def match_partition(table: Table, blocks: PartitionLike) -> Partition:
         elif table.columns is None and partition.variables is not None:
             hint += ", or pass a DataFrame, whose columns are matched to the labels by name"
         raise ValueError(f"there are {partition.n} labels, but the data have {n} columns{hint}")
-    if table.columns is None and not are_numbered(names := partition.to_series().index):
-        warn(
-            f"the labels name their variables ({quote(names, 3)}) and the data do not, so they are "
-            "matched by position; pass a DataFrame to match them by name, or if the order is "
-            "right, pass the labels as a list"
-        )
+    if table.columns is None:
+        warn_of_positions(partition.variables)
     return partition
 
 
@@ -149,9 +147,8 @@ def _explain(table: Table, error: UnlabelledError) -> str | None:
     lacking, cause = np.flatnonzero(error.positions < 0), None
     if len(lacking) < len(error.positions):
         cause = _explain_spare(table, lacking)
-    elif table.rows.is_unique and error.names.isin(table.rows).mean() > 0.5:
-        if not are_numbered(error.names):
-            cause = "the labels name the rows, so the data look transposed: pass data.T"
+    elif not are_numbered(error.names) and set(error.names) <= set(table.rows):
+        cause = "the labels name the rows, so the data look transposed: pass data.T"
     elif not (cause := _explain_shape(table)) and (names := header_of_numbers(table)):
         cause = (
             f"the column names ({names}, ...) look like a first row of data: if the file has no "

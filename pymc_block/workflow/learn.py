@@ -6,23 +6,26 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from pymc_block._interrupts import interruptible
 from pymc_block._memory import check_memory
-from pymc_block._messages import check_choice, check_count, read_seed
+from pymc_block._messages import check_choice, check_count, read_seed, warn, warning_once
 from pymc_block._progress import progress
 from pymc_block._threads import one_blas_thread
 from pymc_block._types import Kind, Likelihood, Seed, TableLike
 from pymc_block.algebra import provenance
 from pymc_block.algebra.partition import Partition, PartitionHolder, PartitionLike
+from pymc_block.search.fill import fill_gaps
 from pymc_block.search.score import prepare, singular_blocks
 from pymc_block.search.standardise import standardise, student_weights
 from pymc_block.search.strategy import Search, membership
 from pymc_block.tables import (
     Table,
     check_columns,
+    find_slips,
     fingerprint,
     match_partition,
     read_table,
-    require_complete,
+    warn_of,
 )
 
 
@@ -44,6 +47,8 @@ class LearnedPartition(PartitionHolder):
         For each variable, the probability of each block given where all the others are.
     start : Partition or None
         The partition that the search started from, in the order of the data's columns.
+    reliable : bool
+        False if a warning named a slip in the data that decides the result.
     """
 
     partition: Partition
@@ -51,6 +56,7 @@ class LearnedPartition(PartitionHolder):
     scores: pd.Series
     probabilities: pd.DataFrame
     start: Partition | None
+    reliable: bool = True
 
     def to_frame(self) -> pd.DataFrame:
         """A row per variable: its block, the likeliest other one, and their probabilities.
@@ -80,12 +86,14 @@ class LearnedPartition(PartitionHolder):
         frame = self.to_frame()
         doubtful = frame[frame["probability"] < 0.9].sort_values("probability")
         text = (
-            f"Learned {self.partition!r}\nscore={self.score:.2f}; "
+            f"Learned {self.partition!r}{'' if self.reliable else ' (unreliable: see the warning)'}"
+            f"\nscore={self.score:.2f}; "
             f"{len(doubtful)} of {len(frame)} variables have a probability below 0.9"
         )
         return f"{text}\n{doubtful.head().round(3).to_string()}" if len(doubtful) else text
 
 
+@warning_once()
 def learn_partition(
     data: TableLike,
     *,
@@ -110,7 +118,7 @@ def learn_partition(
     Parameters
     ----------
     data : table, shape (T, n)
-        A row per observation, without gaps.
+        A row per observation. For the search, gaps are filled with draws from a factor model.
     kind : {"correlation", "covariance"}
         For a covariance, the members of a block must also have the same variance.
     likelihood : {"normal", "studentt"}
@@ -152,12 +160,8 @@ def learn_partition(
         raise ValueError(f"penalty must be a finite number of at least 0, not {penalty!r}")
     rng = read_seed(random_seed)
     table = read_table(data)
-    table = require_complete(
-        table,
-        "learn_partition",
-        "drop the incomplete rows or columns, as with data.dropna(axis=1), or fill the gaps",
-    )
     check_columns(table, center=center)
+    table = table.without_empty_rows()
     first = None if start is None else match_partition(table, start)
     families = None if within is None else match_partition(table, within)
     if first is not None and families is not None:
@@ -170,15 +174,27 @@ def learn_partition(
         "the search",
         "use fewer blocks or fewer columns",
     )
+    heavy_tails = likelihood == "studentt"
+    decided = warn_of(find_slips(table, kind=kind, center=center, heavy_tails=heavy_tails))
+    if (short := np.isnan(table.values).mean(axis=0) > 0.5).any():
+        warn(
+            f"column {table.name(short)} is missing in most rows, so its block is little more than "
+            "a guess; check it, or learn the partition from the rows that have it"
+        )
 
-    weights = student_weights(table.values, center) if likelihood == "studentt" else None
-    problem = prepare(
-        standardise(table.values, kind, center, weights),
-        len(table.values) - int(center),
-        penalty,
-        None if families is None else families.codes,
-    )
-    with progress("Learning the partition", None, progressbar) as tick, one_blas_thread():
+    with (
+        interruptible(),
+        progress("Learning the partition", None, progressbar) as tick,
+        one_blas_thread(),
+    ):
+        values = fill_gaps(table.values, center)
+        weights = student_weights(values, center) if heavy_tails else None
+        problem = prepare(
+            standardise(values, kind, center, weights),
+            len(values) - int(center),
+            penalty,
+            None if families is None else families.codes,
+        )
         search = Search(problem, least, most, rng, tick)
         codes = None if first is None else first.codes
         best = search.refine(codes) if refine and codes is not None else search.run(codes)
@@ -187,7 +203,7 @@ def learn_partition(
                 f"columns {table.name(singular[best.codes])} are identical or cancel out, and the "
                 "options leave them in one block; drop the redundant ones, or allow more blocks"
             )
-        return _collect(search, table, first, families, keep_labels=refine)
+        return _collect(search, table, first, families, keep_labels=refine, reliable=not decided)
 
 
 def _check_nested(start: Partition, within: Partition) -> None:
@@ -237,6 +253,7 @@ def _collect(
     within: Partition | None,
     *,
     keep_labels: bool,
+    reliable: bool,
 ) -> LearnedPartition:
     problem, best = search.problem, search.best
     if keep_labels and start is not None:
@@ -255,10 +272,12 @@ def _collect(
         for K, candidate in sorted(search.found.items())
         if not singular_blocks(problem, candidate).any()
     }
+    probabilities = membership(problem, best, (~np.isnan(table.values)).mean(axis=0))
     return LearnedPartition(
         partition=partition,
         score=best.score,
         scores=pd.Series(scores, name="score").rename_axis("K"),
-        probabilities=pd.DataFrame(membership(problem, best), index=table.columns, columns=labels),
+        probabilities=pd.DataFrame(probabilities, index=table.columns, columns=labels),
         start=start,
+        reliable=reliable,
     )

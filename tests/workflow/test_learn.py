@@ -1,3 +1,5 @@
+import signal
+import threading
 from functools import partial
 
 import numpy as np
@@ -8,6 +10,8 @@ from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_block as pb
+from pymc_block.search import strategy
+from pymc_block.search.fill import fill_gaps
 from tests.oracles import block_sizes, random_rho, seeds, shuffled_codes, simulate
 
 learn = partial(pb.learn_partition, random_seed=1, progressbar=False)
@@ -220,9 +224,71 @@ def test_bad_options_are_named(data, options, message):
 
 
 def test_bad_data_are_named(data):
-    with pytest.raises(ValueError, match=r"needs complete data, but column 'v3'.*dropna"):
-        learn(data.assign(v3=data["v3"].shift()))
+    with pytest.raises(ValueError, match="column 'v3' has only missing values"):
+        learn(data.assign(v3=np.nan))
     with pytest.raises(ValueError, match="column 'v3' is constant"):
         learn(data.assign(v3=1.0))
     with pytest.raises(ValueError, match="too few rows"):
         learn(data[:2])
+
+
+@pytest.mark.parametrize("likelihood", ["normal", "studentt"])
+def test_gaps_do_not_hide_the_blocks(likelihood, rng):
+    x, codes = ten_blocks(rng)
+    x = with_heavy_tails(x, rng) if likelihood == "studentt" else x
+    x[rng.random(x.shape) < 0.05] = np.nan
+    assert agreement(learn(x, likelihood=likelihood), codes) >= 0.95
+
+
+@pytest.mark.parametrize("rho", [0, 0.9])
+def test_short_columns_form_no_block_of_their_own(rho, rng):
+    x = simulate([[rho]], np.zeros(60, dtype=int), 250, rng)
+    x[:100, :20] = np.nan
+    assert learn(x).partition.K == 1
+
+
+def test_filled_gaps_keep_the_correlations_and_the_units(rng):
+    codes = np.repeat([0, 1], 4)
+    x = 50 + simulate([[0.7, 0.2], [0.2, 0.4]], codes, 4000, rng) * np.geomspace(1e-3, 1e3, 8)
+    gaps = rng.random(x.shape) < np.linspace(0.4, 0, 8)
+    filled = fill_gaps(np.where(gaps, np.nan, x), True)
+    np.testing.assert_array_equal(filled[~gaps], x[~gaps])
+    # The errors are under 1/√4000 = 0.016. Filling with the mean would cost up to 0.26.
+    np.testing.assert_allclose(np.corrcoef(filled.T), np.corrcoef(x.T), atol=0.07)
+    np.testing.assert_allclose(filled.std(axis=0), x.std(axis=0), rtol=0.07)
+
+
+def test_all_seeds_score_the_same_filled_data(data):
+    data = data.mask(np.eye(300, 13, dtype=bool))
+    first, second = (learn(data, random_seed=seed) for seed in (1, 2))
+    assert agreement(first, TRUTH) == 1
+    assert first.score == pytest.approx(second.score)
+    assert len(first.partition.learned_from) == 300
+
+
+def test_a_column_that_is_mostly_missing_is_named(data):
+    with pytest.warns(pb.BlockWarning, match="'v3' is missing in most rows"):
+        learn(data.assign(v3=data["v3"][:20]))
+
+
+def test_sweeps_in_stints_end_as_whole_ones_do(data, monkeypatch):
+    whole = learn(data)
+    monkeypatch.setattr(strategy, "_STINT", 100)
+    assert learn(data).scores.equals(whole.scores)
+
+
+@pytest.mark.skipif(threading.current_thread() is not threading.main_thread(), reason="no signals")
+def test_ctrl_c_stops_the_search_even_where_numba_disguises_it(data, monkeypatch):
+    calls = []
+
+    def sweep(*arguments):
+        calls.append(arguments)
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt as error:
+            raise SystemError("returned a result with an exception set") from error
+
+    monkeypatch.setattr(strategy, "sweep", sweep)
+    with pytest.raises(KeyboardInterrupt):
+        learn(data)
+    assert len(calls) == 1

@@ -1,0 +1,113 @@
+"""Fill gaps for the search, from a factor model that favours no partition.
+
+A gap filled with its mean would weaken its column's correlations, and one filled with its best
+guess would strengthen them. Either way the columns with many gaps would form blocks of their own.
+So each gap gets a draw from its distribution given the rest of its row, under
+
+    z_t = μ + L f_t + e_t,    f_t ~ N(0, I / g_t),    e_t ~ N(0, diag(d) / g_t)
+
+where g_t is a Student-t row's precision. Stochastic EM fits this to the observed cells alone.
+"""
+
+import numpy as np
+
+from pymc_block._batches import batches
+from pymc_block.model.rows import Terms
+from pymc_block.search.starts import principal_scores
+from pymc_block.tables.standardise import column_moments
+
+_ROUNDS = 10
+_MOST_FACTORS = 50
+_LEAST_NOISE = 1e-4
+_NU = np.geomspace(2, 500, 16)[:, None]
+
+
+def fill_gaps(values: np.ndarray, center: bool) -> np.ndarray:
+    """Rows (T, n), none of them empty, with a draw in each gap.
+
+    The draws are the same in every call, so that all searches of one table score the same data.
+    """
+    if (observed := ~np.isnan(values)).all():
+        return values
+    mean, scale = column_moments(values, kind="correlation", center=center)
+    z, rng = np.where(observed, (values - mean) / scale, 0.0), np.random.default_rng(0)
+    (T, n), factors = z.shape, _leading_factors(z)
+    weights, noise, loadings = np.ones(T), np.ones(n), z.T @ factors / T
+    for _ in range(_ROUNDS):
+        mu, loadings, noise = _columns(z, observed, factors, weights, loadings, noise, center)
+        factors, weights = _rows(z - mu, observed, loadings, noise, rng)
+    t, i = np.nonzero(~observed)
+    z = (factors @ loadings.T + mu)[t, i] + rng.normal(0, np.sqrt(noise[i] / weights[t]))
+    filled = values.copy()
+    filled[t, i] = mean[i] + scale[i] * z
+    return filled
+
+
+def _leading_factors(z: np.ndarray) -> np.ndarray:
+    """Unit-variance scores (T, q) on the axes that stand out from the noise of those after them.
+
+    The largest eigenvalue of noise with variance v is near v (1 + √(n/T))² (Marchenko and Pastur).
+    """
+    T, n = z.shape
+    scores = principal_scores(z, min(n - 1, T // 3, _MOST_FACTORS), center=False)
+    variances = (scores**2).mean(axis=0)
+    noise = ((z**2).sum() / T - np.cumsum(variances)) / (n - 1 - np.arange(len(variances)))
+    clear = variances > np.maximum(noise * (1 + np.sqrt(n / T)) ** 2, _LEAST_NOISE)
+    q = max(np.flatnonzero(clear), default=0) + 1
+    return scores[:, :q] / np.sqrt(np.maximum(variances[:q], _LEAST_NOISE))
+
+
+def _columns(
+    z: np.ndarray,
+    observed: np.ndarray,
+    factors: np.ndarray,
+    weights: np.ndarray,
+    loadings: np.ndarray,
+    noise: np.ndarray,
+    center: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's μ, L and d. A short column's L is shrunk toward that of all columns."""
+    design = np.column_stack([np.ones(len(z)), factors])
+    prior_mean = np.append(0.0, loadings.mean(axis=0))
+    prior_precision = np.append(1.0 if center else 1e12, 1 / (loadings.var(axis=0) + 1 / len(z)))
+    coefficients, new_noise = np.empty((z.shape[1], design.shape[1])), np.empty_like(noise)
+    for batch in batches(z.shape[1], design.size):
+        mass = observed[:, batch].T * weights
+        weighted = design.T * (mass / noise[batch, None])[:, None]
+        covariance = np.linalg.inv(weighted @ design + np.diag(prior_precision))
+        pull = (weighted @ z.T[batch, :, None])[..., 0] + prior_precision * prior_mean
+        coefficients[batch] = (covariance @ pull[..., None])[..., 0]
+        squares = (mass * (z.T[batch] - coefficients[batch] @ design.T) ** 2).sum(axis=1)
+        used = design.shape[1] - np.einsum("ijj,j->i", covariance, prior_precision)
+        # One row's worth of prior keeps d away from zero where the fit is exact.
+        new_noise[batch] = (squares + noise.mean()) / (observed[:, batch].sum(axis=0) - used + 1)
+    return coefficients[:, 0], coefficients[:, 1:], np.maximum(new_noise, _LEAST_NOISE)
+
+
+def _rows(
+    z: np.ndarray,
+    observed: np.ndarray,
+    loadings: np.ndarray,
+    noise: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A draw of each row's f, and its expected g under the best-fitting Student-t.
+
+    f has the precision g M, for M = I + L'D⁻¹L over the observed cells. By Woodbury's identity the
+    row's distance is z'D⁻¹z less the squared length of M^(−1/2) L'D⁻¹z.
+    """
+    T, q = len(z), loadings.shape[1]
+    means, errors, distance = np.empty((T, q)), rng.standard_normal((T, q)), np.empty(T)
+    for batch in batches(T, loadings.size + 1):
+        precision = observed[batch] / noise
+        M = (loadings.T * precision[:, None]) @ loadings + np.eye(q)
+        pull = (precision * z[batch]) @ loadings
+        root = np.linalg.cholesky(M) @ errors[batch, :, None]
+        solved = np.linalg.solve(M, np.concatenate([pull[..., None], root], axis=-1))
+        means[batch], errors[batch] = solved[..., 0], solved[..., 1]
+        distance[batch] = (precision * z[batch] ** 2).sum(axis=1) - (pull * means[batch]).sum(
+            axis=1
+        )
+    terms = Terms(np.maximum(distance, 0.0), 0.0, observed.sum(axis=1))
+    weights = terms.weights(_NU[terms.log_density(_NU).sum(axis=1).argmax(), 0])
+    return means + errors / np.sqrt(weights)[:, None], weights / weights.mean()
