@@ -11,7 +11,7 @@ from pymc_block._messages import check_count, check_positive
 from pymc_block._types import Method
 from pymc_block.algebra.factored import Covariance
 from pymc_block.algebra.partition import Partition
-from pymc_block.model.average import block_average
+from pymc_block.model.average import block_average, check_tails
 from pymc_block.model.blocks import BlockRows
 from pymc_block.model.problem import Problem
 from pymc_block.model.rows import RowModel
@@ -108,6 +108,16 @@ class Engine(ABC):
         rows = self.rows(posterior)
         assert isinstance(rows, BlockRows)
         return block_average(rows)
+
+    def moments(
+        self, problem: Problem, sampling: Sampling, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Covariance]:
+        """The mean (n,) and the covariance of a new row, for those who need nothing else."""
+        posterior = self.fit(problem, sampling, rng, False)
+        if "nu" in posterior.draws:
+            check_tails(posterior.flat("nu"))
+        mu = posterior.flat("mu") if "mu" in posterior.draws else np.zeros((1, problem.partition.n))
+        return mu.mean(axis=0), self.covariance(posterior)
 
     def log_likelihood(
         self, posterior: Posterior, values: np.ndarray, cores: int | None

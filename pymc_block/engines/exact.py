@@ -8,6 +8,8 @@ import numpy as np
 from pymc_block._batches import batches
 from pymc_block._progress import progress
 from pymc_block._types import Kind
+from pymc_block.algebra.canonical import outer
+from pymc_block.algebra.factored import Covariance
 from pymc_block.algebra.partition import Partition
 from pymc_block.engines.base import Dims, Engine, Posterior, Sampling
 from pymc_block.engines.recording import allocate, describe
@@ -54,6 +56,18 @@ class ExactPosterior:
             ).items():
                 out[name][batch] = x
         return out
+
+    def covariance(self) -> Covariance:
+        """That of a new row."""
+        blocks, (A, lam) = self.partition, self.conjugate.mean()
+        lam, scale = (
+            np.where(blocks.sizes > 1, lam, 0.0),
+            self.scale * np.sqrt(1 + self.mean_variance),
+        )
+        core = (A - np.diag(lam)) / outer(np.sqrt(blocks.sizes))
+        return Covariance(
+            scale**2 * lam[blocks.codes], blocks, scale, np.zeros((blocks.n, 0)), core
+        )
 
     def summaries(self) -> dict[str, np.ndarray]:
         named = {f"conjugate_{name}": getattr(self.conjugate, name) for name in _CONJUGATE}
@@ -122,6 +136,12 @@ class Exact(Engine):
         if gaps.any():
             result[gaps] = super().log_predictive(posterior, values[gaps])
         return result
+
+    def moments(
+        self, problem: Problem, sampling: Sampling, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Covariance]:
+        exact = _solve(PlugIn.of(problem), problem)
+        return exact.mean, exact.covariance()
 
     def held_out(
         self, problem: Problem, values: np.ndarray, sampling: Sampling, rng: np.random.Generator

@@ -93,6 +93,17 @@ class Conjugate:
         lam = self.lam_scale / np.where(self.sizes > 1, self.lam_dof - 2, 1.0)
         return A, np.where(self.sizes > 1, lam, PLACEHOLDER)
 
+    def mean(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of (A, λ).
+
+        A = s bb' + R, for the average's variance s, the slopes b and the residual covariance R.
+        Given R, b has the covariance R / ``average_scale``; R is inverse-Wishart of size K − 1.
+        """
+        explained, residual = split_on_average(self.scale, self.sizes)
+        share = 1 / (self.average_dof - 2)
+        A = share * explained + (1 + share) * residual / (self.dof - len(self.sizes))
+        return A, self.typical()[1]
+
     def log_normaliser(self) -> float:
         """The log integral of the unnormalised density over A's lower triangle and λ."""
         K, several = len(self.sizes), self.sizes > 1
