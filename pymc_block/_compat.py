@@ -34,14 +34,15 @@ def make_elpd(
     n_folds: int,
     warning: bool,
     filled: np.ndarray | None = None,
+    se: float | None = None,
 ) -> Elpd:
     """An ``ELPDData`` for cross-validation by refitting, which has no Pareto k.
 
-    Only the rows that are ``filled`` count toward the standard error.
+    Only the rows that are ``filled`` count toward the standard error, unless ``se`` gives it.
     """
     values = pointwise.values if filled is None else pointwise.values[filled]
     rows = len(values)
-    elpd, se = float(values.sum()), float(np.sqrt(rows * values.var()))
+    elpd, se = float(values.sum()), float(np.sqrt(rows * values.var()) if se is None else se)
     common = {"n_samples": n_samples, "n_data_points": pointwise.size, "warning": warning}
     if ARVIZ_1:
         from arviz_stats import utils

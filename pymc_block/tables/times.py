@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._messages import quote, warn
-from pymc_block.algebra.partition import flat_index
+from pymc_block.algebra.names import flat_index
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float")
 
@@ -66,6 +66,16 @@ def following(last: pd.Index, rows: pd.Index, labelled: bool) -> pd.Index:
             f"{quote(last)}; pass only later rows, or a plain array to have rows numbered on"
         )
     return rows
+
+
+def as_times(rows: pd.Index) -> pd.Index | None:
+    """Rising labels as dates without a time zone or as numbers, or None if they are neither."""
+    times = next((x for x in _readings(rows) if x.is_monotonic_increasing), rows)
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    if times.inferred_type in ("date", "datetime64"):
+        return pd.DatetimeIndex(times).tz_localize(None)
+    return times if times.inferred_type in _NUMBERS else None
 
 
 def _kind(rows: pd.Index) -> object:

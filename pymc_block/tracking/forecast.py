@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from pymc_block._memory import check_memory
-from pymc_block._messages import check_count, read_seed
+from pymc_block._messages import check_count, check_probability, read_seed
 from pymc_block._types import Name, Seed
 from pymc_block.algebra import labelled
 from pymc_block.algebra.factored import Covariance, combine, gram, project
@@ -78,8 +78,3 @@ class Forecast(Covariance):
     def __repr__(self) -> str:
         tails = "normal" if self.nu is None else f"nu={self.nu:.3g}"
         return f"Forecast({super().__repr__().removeprefix('Covariance(')[:-1]}, {tails})"
-
-
-def check_probability(prob: object) -> None:
-    if not isinstance(prob, float | np.floating) or not 0 < prob < 1:
-        raise ValueError(f"prob must be a number between 0 and 1, such as 0.9, not {prob!r}")

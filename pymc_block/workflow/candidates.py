@@ -40,7 +40,7 @@ def read_candidates(
         if callable(entry):
             candidates[name] = jobs.Learner(entry, options, prior_center)
             continue
-        with _naming(name):
+        with naming(name):
             candidates[name] = read_candidate(table, entry, options, prior_center)
     return candidates
 
@@ -85,7 +85,7 @@ def _one_block(table: Table, options: Options) -> Problem:
 
 
 @contextmanager
-def _naming(name: Name) -> Iterator[None]:
+def naming(name: Name) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -104,11 +104,11 @@ def check_engines(
     for name, candidate in candidates.items():
         if isinstance(candidate, jobs.Learner):
             # What rules an engine out does not depend on the blocks that will be found.
-            with _naming(name):
+            with naming(name):
                 choose_engine(_one_block(table, candidate.options), methods[name], sampling)
             cheap = False
             continue
-        with _naming(name):
+        with naming(name):
             engine = choose_engine(candidate, methods[name], sampling)
         if psis or not engine.closed_form:
             check_result(table, candidate, engine, sampling, True)

@@ -25,6 +25,7 @@ from pymc_block.workflow.candidates import (
 )
 from pymc_block.workflow.crossvalidation import Validated, by_psis, by_refitting
 from pymc_block.workflow.folds import COSTLY_FOLDS, MOST_EXACT_FOLDS, check_folds, read_folds
+from pymc_block.workflow.forward import compare_forward
 from pymc_block.workflow.problem import PriorCenter
 from pymc_block.workflow.ranking import Comparison, Validation, tabulate
 
@@ -53,6 +54,7 @@ def compare_partitions(
     random_seed: Seed = None,
     progressbar: bool = True,
     baseline: bool = False,
+    warmup: int | None = None,
 ) -> Comparison:
     """Rank partitions by how well each predicts rows that it has not seen.
 
@@ -65,11 +67,12 @@ def compare_partitions(
         `learn_partition`, is a learner: it is called on the training rows of each fold.
     kind, likelihood, method, center, scales, prior_center, prior_strength
         As for `fit`. A partition no finer than ``prior_center`` gets the default centre.
-    cv : {"auto", "loo", "kfold", "psis"}
+    cv : {"auto", "loo", "kfold", "psis", "forward"}
         "loo" fits again without each row, and "kfold" without each fold. "psis" approximates
         "loo" from one fit. For the exact method, "auto" is "loo" up to 300 rows and 300 folds
         beyond. For a sampler it is "psis", and 5 folds if any Pareto k is bad. A learner or
-        `BlockFactors` among the candidates brings 5 folds.
+        `BlockFactors` among the candidates brings 5 folds. "forward" is for rows in time order: it
+        scores each row by the forecast of `track`, and allows for serial dependence in the errors.
     folds : int or labels of shape (T,), optional
         The number of folds, which take the rows in turn, or the fold of each row.
     executor : concurrent.futures.Executor, optional
@@ -80,6 +83,8 @@ def compare_partitions(
         Add rows that show whether the blocks help at all: "one block"; "factors only", which is
         `BlockFactors` with one block; and "no structure", an unrestricted matrix, if the training
         rows outnumber the columns.
+    warmup : int, optional
+        For "forward", as for `track`. A learner is called on these rows only.
 
     Returns
     -------
@@ -102,6 +107,14 @@ def compare_partitions(
     check_choice("cv", cv, Validation)
     check_choice("baseline", baseline, (True, False))
     seed, executor = int(read_seed(random_seed).integers(2**31)), _read_executor(executor)
+    if cv == "forward":
+        unused = {"folds": folds is not None, "prior_center": prior_center is not None}
+        unused["method"] = method != "auto"
+        return compare_forward(
+            data, partitions, options, warmup, baseline, unused, seed, executor, progressbar
+        )
+    if warmup is not None:
+        raise ValueError(f"warmup applies to cv='forward', not to cv={cv!r}; leave it out")
     with warning_once() as messages:
         table = read_table(data)
         check_columns(table, center=center)

@@ -1,7 +1,8 @@
 """The result of a comparison, and its table."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,10 @@ import pandas as pd
 from pymc_block._compat import Elpd, read_elpd
 from pymc_block._types import FitResult, Name
 from pymc_block.algebra.partition import Partition, flat_index
-from pymc_block.workflow import jobs
 from pymc_block.workflow.crossvalidation import Validated
 from pymc_block.workflow.stacking import stacking_weights
 
-Validation: TypeAlias = Literal["auto", "loo", "kfold", "psis"]
+Validation: TypeAlias = Literal["auto", "loo", "kfold", "psis", "forward"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,24 +52,38 @@ class Comparison:
         return self.table.dropna(axis=1, how="all").round(2)
 
 
+class Described(Protocol):
+    @property
+    def partition(self) -> Partition: ...
+
+    @property
+    def bic(self) -> float: ...
+
+
+def independent_se(x: np.ndarray) -> np.ndarray:
+    """The standard error of sums of independent terms along the last axis."""
+    return np.sqrt(x.shape[-1]) * x.std(axis=-1)
+
+
 def tabulate(
     originals: dict[Name, Name],
     results: dict[Name, Validated],
-    fits: dict[Name, jobs.FullFit],
+    fits: Mapping[Name, Described],
     doubts: dict[Name, list[str]],
     cv: Validation,
     filled: np.ndarray,
+    se: Callable[[np.ndarray], np.ndarray] = independent_se,
 ) -> pd.DataFrame:
     sources = list(originals.values())
     pointwise, p = zip(*(read_elpd(results[name].elpd) for name in sources), strict=True)
     scores = np.array(pointwise)[:, filled]
-    elpd, root_rows = scores.sum(axis=1), np.sqrt(scores.shape[1])
+    elpd = scores.sum(axis=1)
     columns = {
         "elpd": elpd,
-        "se": root_rows * scores.std(axis=1),
+        "se": se(scores),
         "p": np.array(p, dtype=float),
         "elpd_diff": elpd - elpd.max(),
-        "dse": root_rows * (scores - scores[elpd.argmax()]).std(axis=1),
+        "dse": se(scores - scores[elpd.argmax()]),
         "weight": stacking_weights(scores),
         "bic": [fits[name].bic for name in sources],
         "K": [fits[name].partition.K for name in sources],

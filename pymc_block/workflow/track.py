@@ -1,6 +1,7 @@
 """Volatilities and correlations that move, followed row by row."""
 
 import os
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -9,10 +10,11 @@ import xarray as xr
 
 from pymc_block._aliases import blocks_or_partition
 from pymc_block._memory import check_memory
-from pymc_block._messages import warning_once
+from pymc_block._messages import check_probability, quote, warning_once
 from pymc_block._progress import progress
 from pymc_block._threads import one_blas_thread
-from pymc_block._types import Likelihood, TableLike
+from pymc_block._types import Likelihood, Name, TableLike
+from pymc_block.algebra.names import flat_index
 from pymc_block.algebra.partition import Partition, PartitionLike
 from pymc_block.model.structure import BlockFactors
 from pymc_block.tables import read_table
@@ -20,7 +22,7 @@ from pymc_block.tables.coordinates import BLOCK, OTHER
 from pymc_block.tables.times import following, read_times
 from pymc_block.tracking.evidence import interval
 from pymc_block.tracking.filter import Filter
-from pymc_block.tracking.forecast import Forecast, check_probability
+from pymc_block.tracking.forecast import Forecast
 from pymc_block.tracking.history import History, run
 from pymc_block.tracking.state import widened
 from pymc_block.workflow import track_file, track_input
@@ -127,7 +129,7 @@ class Track:
 
         With factors, each is the average over the pairs of series that are live at the time.
         """
-        return self._matrices(self._history["rho"], "rho")
+        return self._matrices(self._history["rho"], "rho", self.partition.labels)
 
     @property
     def sigma(self) -> pd.DataFrame:
@@ -144,18 +146,25 @@ class Track:
         """The number of common factors."""
         return self._series("factors").astype(int)
 
-    def rho_interval(self, prob: float = 0.9) -> xr.DataArray:
+    def rho_interval(self, prob: float = 0.9, blocks: Sequence[Name] | None = None) -> xr.DataArray:
         """The ``"lower"`` and ``"upper"`` ends (bound, time, block, other_block) around `rho`.
 
         They allow for the noise in the rows that the forecast rests on, not for a break to come.
+        A list of ``blocks`` limits the work to those.
         """
         check_probability(prob)
+        known = self.partition.labels
+        labels = (
+            known if blocks is None else flat_index([blocks] if np.isscalar(blocks) else blocks)
+        )
+        if ((k := known.get_indexer(labels := labels.unique())) < 0).any():
+            raise ValueError(f"there is no block {quote(labels[k < 0])}; they are {quote(known)}")
         rho, rows, members = (self._history[name] for name in ("rho", "rows", "members"))
-        check_memory(2 * rho.size, "the intervals", "use a coarser partition, or plot_track")
-        bounds = np.empty((2, *rho.shape))
+        check_memory(2 * len(rho) * len(k) ** 2, "the intervals", "name fewer blocks")
+        bounds = np.empty((2, len(rho), len(k), len(k)))
         for t in range(len(rho)):
-            bounds[:, t] = interval(rho[t], rows[t], members[t], prob)
-        return self._matrices(bounds, "rho_interval", bound=["lower", "upper"])
+            bounds[:, t] = interval(rho[t][np.ix_(k, k)], rows[t, k], members[t, k], prob)
+        return self._matrices(bounds, "rho_interval", labels, bound=["lower", "upper"])
 
     def forecast(self) -> Forecast:
         """The next row's `Covariance`, with its ``mean``, ``nu``, ``draw`` and ``quantile``."""
@@ -216,9 +225,7 @@ class Track:
             model += f", q={self.forecast().loadings.shape[1]}"
         if times.empty:
             return f"Track({model}, no rows after a warm-up of {self.warmup})"
-        first, last = (
-            times[[0, -1]].map(str) if times.dtype == object else times[[0, -1]].astype(str)
-        )
+        first, last = (str(time).removesuffix(" 00:00:00") for time in times[[0, -1]])
         return (
             f"Track({model}, {len(times)} rows from {first} to {last}, "
             f"mean log_predictive {scores.mean():.5g})"
@@ -232,8 +239,9 @@ class Track:
     def _series(self, name: str) -> pd.Series:
         return pd.Series(self._history[name], self.index, name=name, copy=True)
 
-    def _matrices(self, values: np.ndarray, name: str, **first: list[str]) -> xr.DataArray:
-        labels = self.partition.labels
+    def _matrices(
+        self, values: np.ndarray, name: str, labels: pd.Index, **first: list[str]
+    ) -> xr.DataArray:
         axes = {**first, TIME: self.index, BLOCK: labels, OTHER: labels}
         coords = {
             dim: (dim, pd.Index(x, tupleize_cols=False).rename(dim)) for dim, x in axes.items()

@@ -17,7 +17,8 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from pymc_block.algebra.partition import Partition, flat_index
+from pymc_block.algebra.names import flat_index
+from pymc_block.algebra.partition import Partition
 from pymc_block.tracking.filter import Filter, Settings
 from pymc_block.tracking.history import History, report_shapes
 from pymc_block.tracking.state import restore, snapshot

@@ -10,9 +10,10 @@ import pandas as pd
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice, check_count, check_positive, quote, warn
 from pymc_block._types import Likelihood, TableLike
-from pymc_block.algebra.partition import Partition, PartitionLike, as_partition, flat_index
+from pymc_block.algebra.names import flat_index, match_names
+from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
 from pymc_block.model.structure import BlockFactors
-from pymc_block.tables import Table, find_slips, match_partition, read_new_rows, warn_of
+from pymc_block.tables import Table, find_slips, match_partition, read_new_rows, read_table, warn_of
 from pymc_block.tracking.filter import Settings
 from pymc_block.tracking.history import report_shapes
 from pymc_block.tracking.loadings import WINDOW
@@ -118,7 +119,9 @@ def warn_of_scale(surprises: np.ndarray, times: pd.Index, n: int) -> None:
 def read_later_rows(new_rows: TableLike, blocks: Partition) -> Table:
     if isinstance(new_rows, pd.DataFrame | pd.Series) and blocks.variables is not None:
         columns = flat_index(new_rows.axes[-1])
-        if 0 < (new := ~columns.isin(blocks.variables)).sum() < len(columns):
+        if columns.equals(blocks.variables):  # the usual case, and the daily one
+            return read_table(new_rows.to_frame().T if new_rows.ndim == 1 else new_rows)
+        if 0 < (new := match_names(blocks.variables, columns) < 0).sum() < len(columns):
             raise ValueError(
                 f"column {quote(columns[new])} is not being tracked; drop it, or name its block, "
                 "as in update(new_rows, blocks={column: block})"
@@ -138,7 +141,7 @@ def with_newcomers(blocks: Partition, new_rows: TableLike, labels: PartitionLike
     if blocks.variables is None or not isinstance(new_rows, pd.DataFrame | pd.Series):
         raise ValueError("new columns are known by name; pass DataFrames to both track and update")
     columns = flat_index(new_rows.axes[-1])
-    if (added := columns[~columns.isin(blocks.variables)].unique()).empty:
+    if (added := columns[match_names(blocks.variables, columns) < 0].unique()).empty:
         return blocks
     theirs = as_partition(labels.blocks if isinstance(labels, BlockFactors) else labels, added)
     if theirs.n != len(added):
