@@ -8,6 +8,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.legend import Legend
 
 #: Text properties under which ``$``, ``&`` and ``_`` mean nothing.
@@ -26,7 +27,9 @@ class Canvas:
     height: float
 
     @classmethod
-    def open(cls, ax: Any, size: tuple[float, float], margins: tuple[float, float]) -> "Canvas":
+    def open(
+        cls, ax: "Axes | None", size: tuple[float, float], margins: tuple[float, float]
+    ) -> "Canvas":
         """The caller's axes, or new ones of this size with room for text around them."""
         import matplotlib.pyplot as plt
 
@@ -43,7 +46,7 @@ class Canvas:
 
     @classmethod
     def for_rows(
-        cls, ax: Any, names: Sequence[str], width: float, margins: tuple[float, float]
+        cls, ax: "Axes | None", names: Sequence[str], width: float, margins: tuple[float, float]
     ) -> "Canvas":
         """`open`, with a named row for each name."""
         height = max(min(26 * len(names) + 50, 320), min(8.5 * len(names), 1400))
@@ -68,7 +71,7 @@ def text_width(names: Iterable[str], size: float) -> float:
 
 
 def name_cells(
-    axis: Any, names: Sequence[str], edges: np.ndarray, length: float, **style: Any
+    axis: "Axis", names: Sequence[str], edges: np.ndarray, length: float, **style: Any
 ) -> None:
     """Name the cells between ``edges``. Where names would overlap, the wider cell's is kept."""
     widths, unit = np.diff(edges), length / (edges[-1] - edges[0])

@@ -1,21 +1,26 @@
 """The K × K correlations of any result, and the blocks that they belong to."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_block._messages import quote
+from pymc_block._types import FitResult, Given
 from pymc_block.algebra import canonical
+from pymc_block.algebra.labels import read_labels
 from pymc_block.algebra.matrix import BlockMatrix
-from pymc_block.algebra.partition import Partition, PartitionLike, as_partition, flat_index
+from pymc_block.algebra.names import flat_index
+from pymc_block.algebra.partition import Partition, PartitionHolder, PartitionLike, as_partition
 from pymc_block.estimation.mle import Estimate
+from pymc_block.plots.names import block_names
 from pymc_block.tables.coordinates import as_text
 from pymc_block.workflow.derived import partial_correlation
 from pymc_block.workflow.stored import SAMPLE, Fit, is_fit
+
+Source: TypeAlias = FitResult | Estimate | BlockMatrix | pd.DataFrame | xr.DataArray
 
 
 @dataclass(frozen=True)
@@ -28,9 +33,10 @@ class Cells:
     draws: np.ndarray
     labels: pd.Index
     partition: Partition | None
+    fit: Fit | None = None
 
     @classmethod
-    def read(cls, source: Any, blocks: PartitionLike | None, given: str | None) -> "Cells":
+    def read(cls, source: Source, blocks: PartitionLike | None, given: Given | None) -> "Cells":
         """The correlations of ``source``, or its partial correlations ``given`` the rest."""
         if isinstance(source, pd.DataFrame | xr.DataArray):
             if given is not None:
@@ -42,7 +48,7 @@ class Cells:
             return cls(draws, labels, None) if blocks is None else _attach(draws, labels, blocks)
         if isinstance(source, Estimate | BlockMatrix):
             matrix = source.matrix if isinstance(source, Estimate) else source
-            partition, rho = matrix.partition, _correlations(matrix)
+            partition, rho, fit = matrix.partition, _correlations(matrix), None
         elif is_fit(source):
             fit = _read_fit(source)
             partition, rho = fit.partition, fit.values("rho")
@@ -55,7 +61,14 @@ class Cells:
             raise ValueError("this source has its own blocks; for a coarser partition, pass groups")
         if given is not None:
             rho = np.asarray(partial_correlation(source, given))
-        return cls(rho.reshape(-1, partition.K, partition.K), partition.labels, partition)
+        return cls(rho.reshape(-1, partition.K, partition.K), partition.labels, partition, fit)
+
+    @property
+    def names(self) -> list[str]:
+        """What to call each block."""
+        if self.partition is None:
+            return list(as_text(self.labels))
+        return block_names(self.partition, self.fit)
 
     @property
     def single(self) -> np.ndarray:
@@ -64,12 +77,18 @@ class Cells:
             return self.partition.sizes == 1
         return (np.abs(canonical.diagonal(self.draws) - canonical.PLACEHOLDER) < 1e-6).all(axis=0)
 
-    def parents(self, groups: Any) -> Partition:
+    def parents(self, groups: PartitionLike) -> Partition:
         """The group of each block, from a label per variable or a label per block."""
-        if isinstance(groups, Partition) and groups.variables is not None:
-            groups = groups.to_series()
-        elif isinstance(groups, Mapping):
-            groups = pd.Series(flat_index(groups.values()), index=flat_index(groups))
+        groups = groups.partition if isinstance(groups, PartitionHolder) else groups
+        if isinstance(groups, Partition):
+            groups = groups if groups.variables is None else groups.to_series()
+        else:
+            labels = read_labels(
+                groups, None if self.partition is None else self.partition.variables
+            )
+            groups = (
+                labels.values if labels.names is None else pd.Series(labels.values, labels.names)
+            )
         try:
             return self._named(groups) if isinstance(groups, pd.Series) else self._listed(groups)
         except ValueError as error:
@@ -91,7 +110,7 @@ class Cells:
             raise ValueError("it names no block; for a label per variable, pass blocks too")
         return as_partition(groups, labels)
 
-    def _listed(self, groups: Any) -> Partition:
+    def _listed(self, groups: PartitionLike) -> Partition:
         coarse = as_partition(groups)
         if self.partition is not None and coarse.n == self.partition.n:
             return self.partition.parents(coarse)
@@ -101,7 +120,7 @@ class Cells:
         return coarse
 
 
-def _read_fit(idata: Any) -> Fit:
+def _read_fit(idata: object) -> Fit:
     try:
         return Fit.read(idata)
     except TypeError as error:

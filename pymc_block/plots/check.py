@@ -1,11 +1,15 @@
 """The picture of a check of the block assumption."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_block._messages import check_count, check_probability
 from pymc_block._threads import one_blas_thread
+from pymc_block._types import FitResult
 from pymc_block.algebra.partition import Partition
 from pymc_block.plots.canvas import (
     BLUE,
@@ -15,18 +19,20 @@ from pymc_block.plots.canvas import (
     add_legend,
     text_width,
 )
+from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import FEATURE, as_text
 from pymc_block.workflow.departures import Departures, find_departures
 from pymc_block.workflow.stored import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
-_LEGEND_FONT = 8.5
+_LEGEND_FONT, _RING = 8.5, 12
 
 
 def plot_check(
-    idata: Any, *, prob: float = 0.95, worst: int = 5, ax: "Axes | None" = None
+    idata: FitResult, *, prob: float = 0.95, worst: int = 5, ax: "Axes | None" = None
 ) -> "Axes":
     """Show which variables, and which pairs, do not correlate as the rest of their block does.
 
@@ -78,8 +84,14 @@ def plot_check(
     lines = [line for side in texts for text in side for line in text.splitlines()]
     room = max(text_width(lines, _LEGEND_FONT), 190)
     below = max(0, 26 * sum(map(len, texts)) - 26 * blocks.K)
-    canvas = Canvas.for_rows(ax, labels, 380, (room + 60, 60 + below))
-    ax, y, number = canvas.ax, _heights(blocks), 0
+    order = natural_order(blocks.labels)
+    rows = list(np.array(block_names(blocks, fit), dtype=object)[order])
+    canvas = Canvas.for_rows(ax, rows, 380, (room + 60, 60 + below))
+    ax, y = canvas.ax, _heights(blocks, order)
+    left, right = (1.1 * max(f.z.max(), 1.2 * f.limit) for f in (variables, pairs))
+    rings = _Rings(
+        ax, np.array([(left + right) / canvas.width, blocks.K / canvas.height]), blocks.K
+    )
 
     band = ax.axvspan(-variables.limit, pairs.limit, color="0.9", linewidth=0, zorder=0)
     entries: list[tuple[Any, str]] = [(band, f"what the model predicts ({100 * prob:g}%, jointly)")]
@@ -91,21 +103,20 @@ def plot_check(
         (key,) = ax.plot([], [], "o", color=color, markersize=4)
         entries.append((key, f"{found.n_beyond:,} of {total} outside"))
         for i, text in zip(named, described, strict=True):
-            number += 1
-            entries.append((_mark(ax, sign * found.z[i], y[i], number, color), text))
+            entries.append((rings.add(sign * found.z[i], y[i], color), text))
     add_legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), fontsize=_LEGEND_FONT)
-    canvas.name_rows(labels)
-    _frame(ax, blocks.K, *(1.1 * max(f.z.max(), 1.2 * f.limit) for f in (variables, pairs)))
+    canvas.name_rows(rows)
+    _frame(ax, blocks.K, left, right)
     return ax
 
 
-def _worst(found: Departures, count: int, of_pairs: bool) -> list[int]:
+def _worst(found: Departures, most: int, of_pairs: bool) -> list[int]:
     """The worst outside the band. No variable is in two pairs, or one could fill the list."""
     named: list[int] = []
     taken: set[int] = set()
     for i in np.argsort(-found.z.round(9), kind="stable")[: (found.z > found.limit).sum()]:
         involved = {i, found.partner[i]} if of_pairs else {i}
-        if len(named) < count and not involved & taken:
+        if len(named) < most and not involved & taken:
             named.append(i)
             taken |= involved
     return named
@@ -116,29 +127,49 @@ def _describe(found: Departures, i: int, names: list[str], partners: list[str]) 
     return f"{names[i]}\nwith {partners[found.partner[i]]}: {values}"
 
 
-def _heights(blocks: Partition) -> np.ndarray:
+def _heights(blocks: Partition, order: np.ndarray) -> np.ndarray:
     """Spread each block's variables over its row."""
-    y = blocks.codes.astype(float)
+    y = np.argsort(order)[blocks.codes].astype(float)
     for members in blocks.members:
         y[members] += 0.8 * ((np.arange(len(members)) + 0.5) / len(members) - 0.5)
     return y
 
 
-def _mark(ax: "Axes", x: float, y: float, number: int, color: str) -> Any:
-    """Put a number on a dot, and return a key to it for the legend."""
-    style: dict[str, Any] = {"linestyle": "", "markeredgecolor": color, "clip_on": False}
-    style["zorder"] = 3 + 1 / number  # the worst stays on top
-    (ring,) = ax.plot(x, y, marker="o", markersize=12, color="white", **style)
-    (digits,) = ax.plot(
-        x,
-        y,
-        marker=f"${number}$",
-        markersize=6 if number < 10 else 8,
-        color=color,
-        markeredgewidth=0.3,
-        **style,
-    )
-    return ring, digits
+@dataclass
+class _Rings:
+    """Numbered rings on dots. One that would cover another steps aside, and points to its dot."""
+
+    ax: "Axes"
+    #: The width and the height of a point, in the units of the axes.
+    unit: np.ndarray
+    K: int
+    placed: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, x: float, y: float, color: str) -> tuple["Line2D", "Line2D"]:
+        """Mark a dot with the next number, and return a key to it for the legend."""
+        dot, number = np.array([x, y]), len(self.placed) + 1
+        self.placed.append(spot := next(filter(self._is_free, self._spots(dot))))
+        if (spot != dot).any():
+            self.ax.plot(*np.column_stack([dot, spot]), color=color, linewidth=0.6, zorder=2.5)
+        style: dict[str, Any] = {"ls": "", "markeredgecolor": color, "clip_on": False, "zorder": 3}
+        (ring,) = self.ax.plot(*spot, marker="o", markersize=_RING, color="white", **style)
+        size = 6 if number < 10 else 8
+        (digits,) = self.ax.plot(
+            *spot, marker=f"${number}$", ms=size, color=color, mew=0.3, **style
+        )
+        return ring, digits
+
+    def _spots(self, dot: np.ndarray) -> Iterator[np.ndarray]:
+        """The dot, then ever wider half circles about it on the side of the axis."""
+        yield dot
+        for radius in count(1.5 * _RING, _RING / 2):
+            for angle in np.radians([90, -90, 60, -60, 30, -30, 0]):
+                step = [-np.sign(dot[0]) * np.cos(angle), np.sin(angle)]
+                if -0.5 < (spot := dot + radius * self.unit * step)[1] < self.K - 0.5:
+                    yield spot
+
+    def _is_free(self, spot: np.ndarray) -> bool:
+        return all(np.hypot(*(spot - other) / self.unit) > _RING + 2 for other in self.placed)
 
 
 def _frame(ax: "Axes", K: int, left: float, right: float) -> None:

@@ -1,12 +1,13 @@
 """The heat map of a block correlation matrix (the paper's figure 1)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
 
-from pymc_block._messages import check_choice, check_positive
-from pymc_block.algebra.partial import CONDITIONS
+from pymc_block._aliases import blocks_or_partition
+from pymc_block._messages import check_choice, check_positive, warning_once
+from pymc_block._types import Given
 from pymc_block.algebra.partition import PartitionLike
 from pymc_block.plots.canvas import (
     LARGEST_FONT,
@@ -17,21 +18,29 @@ from pymc_block.plots.canvas import (
     name_cells,
     text_width,
 )
-from pymc_block.plots.cells import Cells
+from pymc_block.plots.cells import Cells, Source
+from pymc_block.plots.names import natural_order
 from pymc_block.tables.coordinates import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+
+Stat: TypeAlias = Literal["mean", "sd"]
+#: The names along an axis, and the edges of their cells.
+Named: TypeAlias = tuple[list[str], np.ndarray]
 
 #: The most blocks whose cells get numbers, and whose names are shown beside those of groups.
 MOST_NUMBERED, MOST_NAMED = 15, 30
 
 
+@blocks_or_partition
+@warning_once()
 def plot_correlation(
-    source: Any,
+    source: Source,
     *,
-    stat: str = "mean",
-    partial: bool | str = False,
+    stat: Stat = "mean",
+    partial: bool | Given = False,
     to_size: bool = False,
     groups: PartitionLike | None = None,
     blocks: PartitionLike | None = None,
@@ -74,12 +83,14 @@ def plot_correlation(
     >>> [text.get_text() for text in ax.texts]
     ['0.50', '0.20', '0.20', '0.40']
     """
-    check_choice("stat", stat, ("mean", "sd"))
-    check_choice("partial", partial, (False, True, *CONDITIONS))
+    check_choice("stat", stat, Stat)
+    check_choice("partial", partial, (False, True, *get_args(Given)))
     check_choice("to_size", to_size, (True, False))
     if vmax is not None:
         check_positive("vmax", vmax)
-    given = partial if isinstance(partial, str) else CONDITIONS[0] if partial else None
+    given: Given | None = (
+        partial if isinstance(partial, str) else "other_blocks" if partial else None
+    )
     cells = Cells.read(source, blocks, given)
     values, K = _summarise(cells, stat), len(cells.labels)
     widths = np.ones(K)
@@ -88,12 +99,17 @@ def plot_correlation(
             raise ValueError("to_size needs the blocks' sizes, which a table lacks; pass blocks")
         widths = cells.partition.sizes
     parents = None if groups is None else cells.parents(groups)
-    order = np.arange(K) if parents is None else np.concatenate(parents.members)
+    order = natural_order(cells.labels)
+    if parents is not None:
+        sequence = natural_order(parents.labels)
+        order = order[np.argsort(np.argsort(sequence)[parents.codes[order]], kind="stable")]
     values, edges = values[np.ix_(order, order)], np.append(0.0, np.cumsum(widths[order]))
 
-    rows = columns = list(as_text(cells.labels[order])), edges
+    names = cells.names
+    rows, columns = ([names[k] for k in order], edges), (list(as_text(cells.labels[order])), edges)
     if parents is not None:
-        columns = list(as_text(parents.labels)), edges[np.append(0, np.cumsum(parents.sizes))]
+        ends = np.append(0, np.cumsum(parents.sizes[sequence]))
+        columns = list(as_text(parents.labels[sequence])), edges[ends]
         rows = rows if K <= MOST_NAMED else columns
     canvas = _open(ax, K, rows[0], columns[0], to_size)
     ax, side = canvas.ax, min(canvas.width, canvas.height)
@@ -107,7 +123,7 @@ def plot_correlation(
     return ax
 
 
-def _summarise(cells: Cells, stat: str) -> np.ndarray:
+def _summarise(cells: Cells, stat: Stat) -> np.ndarray:
     if stat == "sd" and len(cells.draws) == 1:
         raise ValueError("stat='sd' needs draws, but the source is one matrix; pass a fit")
     values = cells.draws.mean(axis=0) if stat == "mean" else cells.draws.std(axis=0, ddof=1)
@@ -115,7 +131,7 @@ def _summarise(cells: Cells, stat: str) -> np.ndarray:
     return values
 
 
-def _caption(source: Any, cells: Cells, stat: str, given: str | None) -> str:
+def _caption(source: Source, cells: Cells, stat: Stat, given: Given | None) -> str:
     name = "correlation"
     if given is not None:
         rest = "all other variables" if given == "all" else "other blocks"
@@ -125,7 +141,7 @@ def _caption(source: Any, cells: Cells, stat: str, given: str | None) -> str:
     return name if len(cells.draws) == 1 else f"{stat} of the {name}"
 
 
-def _open(ax: Any, K: int, rows: list[str], columns: list[str], to_size: bool) -> Canvas:
+def _open(ax: "Axes | None", K: int, rows: list[str], columns: list[str], to_size: bool) -> Canvas:
     side = float(np.clip(42 * K, 220, 470))
     if not to_size:
         side = max(side, min(SMALLEST_FONT * LEADING * len(rows), 1200))
@@ -134,8 +150,8 @@ def _open(ax: Any, K: int, rows: list[str], columns: list[str], to_size: bool) -
 
 
 def _paint(
-    ax: "Axes", values: np.ndarray, edges: np.ndarray, stat: str, vmax: float | None, caption: str
-) -> Any:
+    ax: "Axes", values: np.ndarray, edges: np.ndarray, stat: Stat, vmax: float | None, caption: str
+) -> "QuadMesh":
     """Colour the cells. A correlation of zero is always white, and a negative one blue."""
     shown = values[np.isfinite(values)]
     low, high = shown.min(initial=0.0), shown.max(initial=0.0)
@@ -152,7 +168,7 @@ def _paint(
     return mesh
 
 
-def _name_axes(ax: "Axes", rows: Any, columns: Any, side: float) -> None:
+def _name_axes(ax: "Axes", rows: Named, columns: Named, side: float) -> None:
     names, edges = columns
     narrowest = side * np.diff(edges).min() / edges[-1]
     upright = text_width(names, LARGEST_FONT) < narrowest
@@ -161,15 +177,18 @@ def _name_axes(ax: "Axes", rows: Any, columns: Any, side: float) -> None:
     ax.tick_params(length=2)
 
 
-def _number(ax: "Axes", mesh: Any, values: np.ndarray, edges: np.ndarray, side: float) -> None:
+def _number(
+    ax: "Axes", mesh: "QuadMesh", values: np.ndarray, edges: np.ndarray, side: float
+) -> None:
     """Write each value in its cell, if it fits."""
     cells = np.argwhere(np.isfinite(values))
-    digits = 2 if mesh.norm.vmax >= 0.1 else 3
+    end = mesh.get_clim()[1]
+    digits = 2 if end >= 0.1 else 3
     texts = [f"{values[k, j]:z.{digits}f}".replace("-", "−") for k, j in cells]
     room, centers = side * np.diff(edges) / edges[-1], (edges[:-1] + edges[1:]) / 2
     length = max(text_width(texts, 1.1), 1.0)
     size = float(np.clip(np.median(room) / length, SMALLEST_FONT, LARGEST_FONT))
     for (k, j), text in zip(cells, texts, strict=True):
         if room[j] >= text_width([text], size) and room[k] >= size:
-            color = "white" if abs(values[k, j]) > 0.62 * mesh.norm.vmax else "black"
+            color = "white" if abs(values[k, j]) > 0.62 * end else "black"
             ax.text(centers[j], centers[k], text, size=size, color=color, ha="center", va="center")

@@ -1,12 +1,14 @@
 """Posterior intervals for the within-block correlations, beside the MLE."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_block._messages import check_choice, check_probability, quote
+from pymc_block._types import FitResult
 from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
 from pymc_block.plots.canvas import BLUE, RED, Canvas, add_legend
+from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import FEATURE, OBS, as_text
 from pymc_block.workflow.stored import Fit
 
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def plot_within(
-    idata: Any,
+    idata: FitResult,
     *,
     estimate: Estimate | None = None,
     prob: float = 0.9,
@@ -55,7 +57,8 @@ def plot_within(
     check_probability(prob)
     check_choice("sort", sort, (True, False))
     fit = Fit.read(idata)
-    shown = np.flatnonzero(fit.partition.sizes > 1)
+    shown = natural_order(fit.partition.labels)
+    shown = shown[fit.partition.sizes[shown] > 1]
     if not shown.size:
         raise ValueError(
             "every block has one variable, so there is no within-block correlation; "
@@ -67,15 +70,17 @@ def plot_within(
     within, rows = within[:, shown], np.arange(len(shown))
     point, name = _own_estimate(fit) if estimate is None else _match(estimate, fit)
 
-    names = list(as_text(fit.partition.labels[shown]))
+    names = list(np.array(block_names(fit.partition, fit), dtype=object)[shown])
     canvas = Canvas.for_rows(ax, names, 380, (30, 70))
-    ax, size = canvas.ax, float(np.clip(0.45 * canvas.height / len(rows), 2, 6))
+    ax, size = canvas.ax, float(np.clip(0.4 * canvas.height / len(rows), 2, 6))
     tails = np.quantile(within, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     ax.hlines(rows, *tails, color=BLUE, linewidth=size / 3)
     (means,) = ax.plot(within.mean(axis=0), rows, "o", color=BLUE, markersize=size)
     marks = ax.plot([], [], " ")
     if point is not None:
-        marks = ax.plot(point[shown], rows, "x", color=RED, markersize=size + 1)
+        # The two often agree, so the cross goes under the dot, and within its row.
+        below = min(1.15 * size * len(rows) / canvas.height, 0.45)
+        marks = ax.plot(point[shown], rows + below, "x", color=RED, ms=0.85 * size, mew=size / 5)
     entries = [(means, f"posterior mean and {100 * prob:g}% interval"), (marks[0], name)]
     add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=9)
     canvas.name_rows(names)
@@ -95,6 +100,7 @@ def _own_estimate(fit: Fit) -> tuple[np.ndarray | None, str]:
     if fit.observed is None:
         return None, "no MLE without observed_data"
     values = fit.observed["x"].transpose(OBS, FEATURE).values
+    values = values[~np.isnan(values).all(axis=1)]
     if np.isnan(values).any():
         return None, "no MLE for data with gaps"
     kind, center = options["kind"], bool(options["center"])
@@ -105,7 +111,7 @@ def _own_estimate(fit: Fit) -> tuple[np.ndarray | None, str]:
     return np.diag(found.rho), "MLE"
 
 
-def _match(estimate: Any, fit: Fit) -> tuple[np.ndarray, str]:
+def _match(estimate: Estimate, fit: Fit) -> tuple[np.ndarray, str]:
     """An estimate's within-correlations in the order of the fit's blocks, and their name."""
     if not isinstance(estimate, Estimate):
         raise TypeError(f"estimate must be a result of mle, not a {type(estimate).__name__}")

@@ -70,6 +70,7 @@ def write(
         "center": int(options.center),
         "prior_center": form,
         "named_columns": int(table.columns is not None),
+        "learned_blocks": int(bool(blocks.learned_from)),
         "warnings": "\n".join(warnings),
         **posterior.facts,
         **({"scales": "per block"} if options.kind == "covariance" else {}),
