@@ -19,13 +19,28 @@ def outer(v: np.ndarray) -> np.ndarray:
     return v[..., :, None] * v[..., None, :]
 
 
+def within_only(x: np.ndarray, sizes: np.ndarray, otherwise: float = PLACEHOLDER) -> np.ndarray:
+    """x (..., K) in the blocks of several variables, which alone have a λ or a within-entry."""
+    return np.where(sizes > 1, x, otherwise)
+
+
+def per_contrast(total: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """λ (..., K) from a total over each block's n_k − 1 contrasts."""
+    return within_only(total / np.maximum(sizes - 1, 1), sizes)
+
+
+def logdet(logdet_A: np.ndarray | float, lam: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Corollary 1: the determinant is det A times each λ_k to the power n_k − 1."""
+    return logdet_A + np.log(lam) @ (sizes - 1)
+
+
 def from_entries(d: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(A, λ) from the diagonal entries d (..., K) and the other entries b (..., K, K)."""
     k = np.arange(len(sizes))
-    within = np.where(sizes > 1, diagonal(b), 0.0)
+    within = within_only(diagonal(b), sizes, 0.0)
     A = b * outer(np.sqrt(sizes))
     A[..., k, k] = d + (sizes - 1) * within
-    return A, np.where(sizes > 1, d - within, PLACEHOLDER)
+    return A, within_only(d - within, sizes)
 
 
 def variances(A: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -36,7 +51,7 @@ def variances(A: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def to_entries(A: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(d, b) from (A, λ). A one-variable block's b_kk is its only entry, d_k."""
     k = np.arange(len(sizes))
-    lam = np.where(sizes > 1, lam, 0.0)
+    lam = within_only(lam, sizes, 0.0)
     b = A / outer(np.sqrt(sizes))
     b[..., k, k] = (diagonal(A) - lam) / sizes
     return variances(A, lam, sizes), b
@@ -49,8 +64,8 @@ def to_correlation(
     d, b = to_entries(A, lam, sizes)
     sd = np.sqrt(d)
     b /= outer(sd)
-    single = np.flatnonzero(sizes == 1)
-    b[..., single, single] = PLACEHOLDER
+    k = np.arange(len(sizes))
+    b[..., k, k] = within_only(diagonal(b), sizes)
     return b, sd
 
 
@@ -58,4 +73,4 @@ def rescale(
     A: np.ndarray, lam: np.ndarray, factor: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(A, λ) after each block's variables are multiplied by its ``factor`` (..., K)."""
-    return A * outer(factor), np.where(sizes > 1, lam * factor**2, PLACEHOLDER)
+    return A * outer(factor), within_only(lam * factor**2, sizes)

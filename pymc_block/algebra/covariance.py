@@ -14,8 +14,8 @@ class BlockCovariance(stats.Covariance):
         self._A, self._lam, self._blocks, self._sigma = A, lam, blocks, sigma
         self._chol, self._root = np.linalg.cholesky(A), np.sqrt(lam)[blocks.codes]
         self._shape, self._rank, self._allow_singular = (blocks.n, blocks.n), blocks.n, False
-        self._log_pdet = 2 * np.log(np.diag(self._chol)).sum() + 2 * np.log(sigma).sum()
-        self._log_pdet += (blocks.sizes - 1) @ np.log(lam)
+        logdet = canonical.logdet(2 * np.log(np.diag(self._chol)).sum(), lam, blocks.sizes)
+        self._log_pdet = logdet + 2 * np.log(sigma).sum()
 
     @property
     def _covariance(self) -> np.ndarray:

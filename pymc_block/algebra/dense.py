@@ -1,7 +1,5 @@
 """To and from dense matrices: the only code that touches all of a matrix's entries."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,6 +8,8 @@ from pymc_block._messages import quote
 from pymc_block.algebra import canonical, labelled
 from pymc_block.algebra.names import flat_index, warn_of_positions
 from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
+
+Position = int | np.integer
 
 
 def expand(b: np.ndarray, rows: Partition, columns: Partition) -> np.ndarray:
@@ -22,7 +22,21 @@ def expand(b: np.ndarray, rows: Partition, columns: Partition) -> np.ndarray:
     return b[np.ix_(rows.codes, columns.codes)]
 
 
-def read(M: Any, blocks: PartitionLike) -> tuple[np.ndarray, Partition]:
+def averaging_matrix(blocks: Partition) -> np.ndarray:
+    """The Kronecker form's P, which averages within any one of the sorted blocks of one size."""
+    m = int(blocks.sizes[0])
+    if (blocks.sizes != m).any():
+        raise ValueError(f"the Kronecker form needs equal sizes, not {quote(blocks.sizes)}")
+    if (np.diff(blocks.codes) < 0).any():
+        raise ValueError(
+            "the Kronecker form needs the variables in block order; for the reordered matrix, "
+            "use BlockMatrix(B.A, B.lam, Partition.from_sizes(B.partition.sizes))"
+        )
+    one = Partition.from_sizes([m])
+    return expand(np.full((1, 1), 1 / m), one, one)
+
+
+def read(M: labelled.Operand, blocks: PartitionLike) -> tuple[np.ndarray, Partition]:
     """A square matrix of finite numbers, and the partition in the order of its columns."""
     M, names = labelled.to_pandas(M), None
     if isinstance(M, pd.DataFrame) and M.shape[0] == M.shape[1]:
@@ -35,7 +49,7 @@ def read(M: Any, blocks: PartitionLike) -> tuple[np.ndarray, Partition]:
 
 
 def read_rectangular(
-    M: Any, rows: PartitionLike, columns: PartitionLike
+    M: labelled.Operand, rows: PartitionLike, columns: PartitionLike
 ) -> tuple[np.ndarray, Partition, Partition]:
     """A matrix of finite numbers, and the partitions in the order of its rows and columns."""
     M = labelled.to_pandas(M)
@@ -71,7 +85,7 @@ def check_structure(
             excess = np.abs(M[members] - expected) / allowed[k, blocks.codes]
         i, j = np.unravel_index(excess.argmax(), excess.shape)
         if excess[i, j] > worst:
-            worst, where = excess[i, j], (members[i], j, expected[i, j])
+            worst, where = excess[i, j], (members[i], j, float(expected[i, j]))
     if where is not None:
         raise _unstructured(M, *where, blocks, blocks)
 
@@ -84,10 +98,10 @@ def check_rectangular(
     allowed = rtol * np.outer(*(np.sqrt(np.abs(M).max(axis=axis)) for axis in (1, 0)))
     if (bad := error > allowed).any():
         i, j = np.unravel_index((error * bad).argmax(), M.shape)
-        raise _unstructured(M, i, j, nearest[i, j], rows, columns)
+        raise _unstructured(M, i, j, float(nearest[i, j]), rows, columns)
 
 
-def _entries(M: Any, rows: Partition, columns: Partition) -> np.ndarray:
+def _entries(M: labelled.Operand, rows: Partition, columns: Partition) -> np.ndarray:
     values = labelled.numbers(M, "the matrix")
     if values.shape != (rows.n, columns.n):
         raise ValueError(
@@ -101,7 +115,7 @@ def _entries(M: Any, rows: Partition, columns: Partition) -> np.ndarray:
 
 
 def _unstructured(
-    M: np.ndarray, i: Any, j: Any, mean: Any, rows: Partition, columns: Partition
+    M: np.ndarray, i: Position, j: Position, mean: float, rows: Partition, columns: Partition
 ) -> ValueError:
     block = quote([rows.labels[rows.codes[i]], columns.labels[columns.codes[j]]])
     return ValueError(
@@ -111,6 +125,6 @@ def _unstructured(
     )
 
 
-def _entry(i: Any, j: Any, rows: Partition, columns: Partition) -> str:
+def _entry(i: Position, j: Position, rows: Partition, columns: Partition) -> str:
     names = (k if p.variables is None else p.variables[k] for k, p in ((i, rows), (j, columns)))
     return f"entry ({quote(names)})"

@@ -49,7 +49,7 @@ def positions(given: pd.Index, wanted: pd.Index, name: str) -> np.ndarray:
     return found
 
 
-def numbers(x: Any, name: str, *, real: bool = True) -> np.ndarray:
+def numbers(x: object, name: str, *, real: bool = True) -> np.ndarray:
     """A float array, without a copy where none is needed. A masked entry becomes NaN."""
     if sparse.issparse(x):
         raise TypeError(f"{name} is a sparse matrix; convert it with its toarray method")
@@ -64,12 +64,12 @@ def numbers(x: Any, name: str, *, real: bool = True) -> np.ndarray:
     raise TypeError(f"{name} must be an array of real numbers, not of {array.dtype}")
 
 
-def by_block(x: Any, name: str, *axes: Partition, skip_single: bool = False) -> np.ndarray:
+def by_block(given: Operand, name: str, *axes: Partition, skip_single: bool = False) -> np.ndarray:
     """A fresh array with an entry per block along each axis.
 
     With ``skip_single``, a labelled vector may leave out the one-variable blocks.
     """
-    x = to_pandas(x)
+    x = to_pandas(given)
     if isinstance(x, pd.Series) and skip_single:
         lacking = match_names(x.index.unique(), axes[0].labels) < 0
         absent = list(axes[0].labels[lacking & (axes[0].sizes == 1)])
@@ -95,7 +95,7 @@ def check_finite(values: np.ndarray, name: str, blocks: Partition) -> None:
         )
 
 
-def by_variable(x: Any, name: str, blocks: Partition) -> np.ndarray:
+def by_variable(x: Operand, name: str, blocks: Partition) -> np.ndarray:
     """A finite number for each variable, from a scalar or a vector."""
     x = to_pandas(x)
     if isinstance(x, pd.Series) and blocks.variables is not None:
@@ -108,7 +108,7 @@ def by_variable(x: Any, name: str, blocks: Partition) -> np.ndarray:
 
 def map_columns(
     function: Callable[[np.ndarray], np.ndarray],
-    x: Any,
+    x: Operand,
     source: Partition,
     target: Partition | None,
 ) -> Any:

@@ -78,7 +78,7 @@ def read_labels(labels: Any, columns: pd.Index | None = None) -> Labels:
             f"expected one label per variable (a sequence, Series or dict), not {labels!r}"
         )
     if len(shape := getattr(labels, "shape", (0,))) != 1:
-        if shape[1:] == (2,) and (pairs := _from_pairs(labels.tolist(), columns)):
+        if shape[1:] == (2,) and (pairs := _from_pairs(np.asarray(labels).tolist(), columns)):
             return pairs
         raise ValueError(f"expected one label per variable, not a table of shape {shape}")
     if isinstance(labels, pd.Categorical):

@@ -8,9 +8,12 @@ import pandas as pd
 from numpy.linalg import LinAlgError
 from scipy import linalg
 
+from pymc_block._aliases import blocks_or_partition
 from pymc_block._messages import check_choice, check_positive, quote
+from pymc_block._types import Given
 from pymc_block.algebra import canonical, dense, labelled, partial, rotation, spectral
 from pymc_block.algebra.base import BlockOperator
+from pymc_block.algebra.labelled import Operand
 from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
 
 if TYPE_CHECKING:
@@ -45,16 +48,18 @@ class BlockMatrix(BlockOperator):
     array([1., 2., 3., 4.])
     """
 
-    def __init__(self, A: Any, lam: Any, partition: PartitionLike) -> None:
+    @blocks_or_partition
+    def __init__(self, A: Operand, lam: Operand, partition: PartitionLike) -> None:
         self.partition = blocks = as_partition(partition)
         self.A = labelled.by_block(A, "A", blocks, blocks)
         lam = labelled.by_block(lam, "lam", blocks, skip_single=True)
-        self.lam = np.where(blocks.sizes > 1, lam, canonical.PLACEHOLDER)
+        self.lam = canonical.within_only(lam, blocks.sizes)
         labelled.check_finite(self.A, "A", blocks)
         labelled.check_finite(self.lam, "lam", blocks)
 
     @classmethod
-    def from_entries(cls, d: Any, b: Any, partition: PartitionLike) -> Self:
+    @blocks_or_partition
+    def from_entries(cls, d: Operand, b: Operand, partition: PartitionLike) -> Self:
         """The matrix with d (K,) on the diagonal, and b (K, K) elsewhere in each pair of blocks."""
         blocks = as_partition(partition)
         d = labelled.by_block(d, "d", blocks)
@@ -62,7 +67,8 @@ class BlockMatrix(BlockOperator):
         return cls(*canonical.from_entries(d, _off_diagonal(b, "b", blocks), blocks.sizes), blocks)
 
     @classmethod
-    def from_correlation(cls, rho: Any, partition: PartitionLike) -> Self:
+    @blocks_or_partition
+    def from_correlation(cls, rho: Operand, partition: PartitionLike) -> Self:
         """The matrix with a unit diagonal, and within-block correlations on ``rho``'s diagonal.
 
         ``rho`` (K, K) must be symmetric and within [−1, 1]. That does not make the result a valid
@@ -83,7 +89,8 @@ class BlockMatrix(BlockOperator):
         return cls.from_entries(np.ones(blocks.K), (rho + rho.T) / 2, blocks)
 
     @classmethod
-    def from_dense(cls, M: Any, partition: PartitionLike, *, rtol: float = 1e-8) -> Self:
+    @blocks_or_partition
+    def from_dense(cls, M: Operand, partition: PartitionLike, *, rtol: float = 1e-8) -> Self:
         """Compress M (n, n), or raise ``ValueError`` with the entry that breaks the structure.
 
         Entries may differ by ``rtol``, relative to the scale of their two blocks.
@@ -95,7 +102,8 @@ class BlockMatrix(BlockOperator):
         return cls.from_entries(d, b, blocks)
 
     @classmethod
-    def project(cls, M: Any, partition: PartitionLike) -> Self:
+    @blocks_or_partition
+    def project(cls, M: Operand, partition: PartitionLike) -> Self:
         """The block matrix nearest to any M (n, n), in the Frobenius norm."""
         values, blocks = dense.read(M, partition)
         return cls.from_entries(*dense.average(values, blocks), blocks)
@@ -113,19 +121,10 @@ class BlockMatrix(BlockOperator):
 
     def to_kronecker(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """The pairs (A, P) and (Λ, P⊥) of B = A ⊗ P + Λ ⊗ P⊥, for sorted blocks of one size."""
-        blocks, m = self.partition, int(self.partition.sizes[0])
-        if (blocks.sizes != m).any():
-            raise ValueError(f"the Kronecker form needs equal sizes, not {quote(blocks.sizes)}")
-        if (np.diff(blocks.codes) < 0).any():
-            raise ValueError(
-                "the Kronecker form needs the variables in block order; for the reordered matrix, "
-                "use BlockMatrix(B.A, B.lam, Partition.from_sizes(B.partition.sizes))"
-            )
-        one = Partition.from_sizes([m])
-        P, P_perp = BlockMatrix(1, 0, one).to_dense(), BlockMatrix(0, 1, one).to_dense()
-        return (self.A.copy(), P), (np.diag(self.lam), P_perp)
+        P = dense.averaging_matrix(self.partition)
+        return (self.A.copy(), P), (np.diag(self.lam), np.eye(len(P)) - P)
 
-    def to_scipy_covariance(self, sigma: Any = 1.0) -> "stats.Covariance":
+    def to_scipy_covariance(self, sigma: Operand = 1.0) -> "stats.Covariance":
         """diag(sigma) B diag(sigma), as the ``cov`` of ``scipy.stats.multivariate_normal``."""
         # scipy.stats takes as long to import as all the rest that an MLE needs.
         from pymc_block.algebra.covariance import BlockCovariance
@@ -135,6 +134,7 @@ class BlockMatrix(BlockOperator):
             raise ValueError(f"sigma must be positive, but its smallest entry is {sigma.min():g}")
         return BlockCovariance(self.A.copy(), self.lam.copy(), self.partition, sigma)
 
+    @blocks_or_partition
     def refine(self, partition: PartitionLike) -> "BlockMatrix":
         """The same matrix, written on a partition that splits its blocks further."""
         finer, (d, b) = as_partition(partition, self.partition.variables), self.to_entries()
@@ -152,13 +152,13 @@ class BlockMatrix(BlockOperator):
         """The transpose."""
         return self._like(self.A.T, self.lam)
 
-    def rotate(self, x: Any) -> np.ndarray:
+    def rotate(self, x: Operand) -> np.ndarray:
         """Q'x for x of shape (n,) or (n, m): the K entries of y₀, then y₁ to y_K."""
         return labelled.map_columns(
             lambda v: rotation.rotate(v, self.partition), x, self.partition, None
         )
 
-    def unrotate(self, y: Any) -> np.ndarray:
+    def unrotate(self, y: Operand) -> np.ndarray:
         """Qy for y of shape (n,) or (n, m), which undoes `rotate`."""
         y, blocks = labelled.numbers(y, "y", real=False), self.partition
         return labelled.map_columns(lambda v: rotation.unrotate(v, blocks), y, blocks, None)
@@ -174,7 +174,7 @@ class BlockMatrix(BlockOperator):
         if sign == 0 or (self.lam == 0).any():
             return 0.0, -np.inf
         sign *= (-1) ** int(counts[self.lam < 0].sum())
-        return sign, value + float(counts @ np.log(np.abs(self.lam)))
+        return sign, float(canonical.logdet(value, np.abs(self.lam), self.partition.sizes))
 
     def det(self) -> float:
         """The determinant. For large n it underflows or overflows: use `logdet`."""
@@ -205,7 +205,7 @@ class BlockMatrix(BlockOperator):
         self._require_regular("inverse")
         return self._like(spectral.inverse(self.A), 1 / self.lam)
 
-    def solve(self, b: Any) -> Any:
+    def solve(self, b: Operand | BlockOperator) -> Any:
         """B⁻¹b for b of shape (n,) or (..., n, m), or for another block matrix."""
         if isinstance(b, BlockOperator):
             return self.inv() @ b
@@ -239,7 +239,7 @@ class BlockMatrix(BlockOperator):
         self._require_regular("logarithm")
         return self._like(*spectral.log(self.A, self.lam, self.partition))
 
-    def partial_correlation(self, given: str = "other_blocks") -> pd.DataFrame:
+    def partial_correlation(self, given: Given = "other_blocks") -> pd.DataFrame:
         """The partial correlation of two variables, for each pair of blocks.
 
         Parameters
@@ -253,7 +253,7 @@ class BlockMatrix(BlockOperator):
         DataFrame, shape (K, K)
             The diagonal is for two members of one block, and 1 for a one-variable block.
         """
-        check_choice("given", given, partial.CONDITIONS)
+        check_choice("given", given, Given)
         self.require_positive_definite("a partial correlation")
         values = partial.partial_correlation(self.A, self.lam, self.partition.sizes, given)
         return pd.DataFrame(values, index=self.partition.labels, columns=self.partition.labels)
@@ -289,9 +289,9 @@ class BlockMatrix(BlockOperator):
             raise LinAlgError(f"the matrix is singular, so it has no {what}: {reason}")
 
 
-def _off_diagonal(b: Any, name: str, blocks: Partition) -> np.ndarray:
+def _off_diagonal(b: Operand, name: str, blocks: Partition) -> np.ndarray:
     """Entries (K, K), with zero for the b_kk that a one-variable block lacks."""
-    values, single = labelled.by_block(b, name, blocks, blocks), np.flatnonzero(blocks.sizes == 1)
-    values[single, single] = 0.0
+    values = labelled.by_block(b, name, blocks, blocks)
+    np.fill_diagonal(values, canonical.within_only(np.diag(values), blocks.sizes, 0.0))
     labelled.check_finite(values, name, blocks)
     return values

@@ -29,7 +29,10 @@ def match_names(given: Iterable[Hashable], wanted: Iterable[Hashable]) -> np.nda
     as "101" from 101; if that leaves a choice, ``ValueError`` says so. Where only one side has
     tuples, as the columns of a pivot are, the level that names the variables stands for them.
     """
-    given, wanted = flat_index(given), flat_index(wanted)
+    return _match(flat_index(given), flat_index(wanted))
+
+
+def _match(given: pd.Index, wanted: pd.Index) -> np.ndarray:
     first = np.flatnonzero(~given.duplicated())
     # As objects, since pandas would find "2020" among dates, and 0.5 in an interval.
     found = np.append(first, -1)[given[first].astype(object).get_indexer(wanted.astype(object))]
@@ -38,8 +41,8 @@ def match_names(given: Iterable[Hashable], wanted: Iterable[Hashable]) -> np.nda
     if (found < 0).any():
         _match_spellings(given, wanted, found)
     if (found < 0).all():
-        tries = [match_names(level, wanted) for level in _naming_levels(given, wanted)]
-        tries += [match_names(given, level) for level in _naming_levels(wanted, given)]
+        tries = [_match(level, wanted) for level in _naming_levels(given, wanted)]
+        tries += [_match(given, level) for level in _naming_levels(wanted, given)]
         return max([found, *tries], key=lambda positions: (positions >= 0).sum())
     return found
 
@@ -78,7 +81,8 @@ def warn_of_positions(names: pd.Index | None) -> None:
 
 def _match_spellings(given: pd.Index, wanted: pd.Index, found: np.ndarray) -> None:
     """Fill in ``found`` from the names that are left over on both sides."""
-    offered, asked = defaultdict(list), defaultdict(list)
+    offered: dict[Hashable, list[int]] = defaultdict(list)
+    asked: dict[Hashable, list[int]] = defaultdict(list)
     spare, open_ = np.setdiff1d(np.arange(len(given)), found), np.flatnonzero(found < 0)
     for groups, names, positions in ((offered, given, spare), (asked, wanted, open_)):
         for position, name in zip(positions, names[positions], strict=True):

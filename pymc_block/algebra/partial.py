@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from pymc_block._types import Given
 from pymc_block.algebra import canonical
-from pymc_block.algebra.canonical import PLACEHOLDER, diagonal, outer
-
-CONDITIONS = ("other_blocks", "all")
+from pymc_block.algebra.canonical import diagonal, outer, within_only
 
 
 def positive_inverse(A: np.ndarray) -> np.ndarray:
@@ -16,11 +15,10 @@ def positive_inverse(A: np.ndarray) -> np.ndarray:
 
 
 def partial_correlation(
-    A: np.ndarray, lam: np.ndarray, sizes: np.ndarray, given: str
+    A: np.ndarray, lam: np.ndarray, sizes: np.ndarray, given: Given
 ) -> np.ndarray:
     """The partial correlations (..., K, K) of a positive definite block matrix."""
-    precision, k, several = positive_inverse(A), np.arange(len(sizes)), sizes > 1
-    lam = np.where(several, lam, PLACEHOLDER)
+    precision, k = positive_inverse(A), np.arange(len(sizes))
     if given == "all":
         result = -canonical.to_correlation(precision, 1 / lam, sizes)[0]
         within = diagonal(result)
@@ -33,5 +31,5 @@ def partial_correlation(
         share = a[..., None] / (a[..., None] + (1 - r**2) * rest[..., None])
         result = r * np.sqrt(share * np.swapaxes(share, -1, -2))
         within = (a - lam) / (a + rest)
-    result[..., k, k] = np.where(several, within, PLACEHOLDER)
+    result[..., k, k] = within_only(within, sizes)
     return result

@@ -8,7 +8,8 @@ import numpy as np
 from pymc_block._messages import check_positive, quote
 from pymc_block.algebra import dense, labelled, rotation
 from pymc_block.algebra.base import BlockOperator
-from pymc_block.algebra.canonical import PLACEHOLDER
+from pymc_block.algebra.canonical import per_contrast, within_only
+from pymc_block.algebra.labelled import Operand
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
 
@@ -43,15 +44,16 @@ class RectangularBlockMatrix(BlockOperator):
            [1. , 1. ]])
     """
 
-    def __init__(self, A: Any, lam: Any, rows: PartitionLike, columns: PartitionLike) -> None:
+    def __init__(
+        self, A: Operand, lam: Operand, rows: PartitionLike, columns: PartitionLike
+    ) -> None:
         self.rows, self.columns = as_partition(rows), as_partition(columns)
         self._partner = partners(self.rows, self.columns)
         self._assign(
             labelled.by_block(A, "A", self.rows, self.columns),
             labelled.by_block(lam, "lam", self.columns, skip_single=True),
         )
-        unpaired = (self.columns.sum(self._partner >= 0) == 0) & (self.columns.sizes > 1)
-        if (stray := unpaired & (self.lam != 0)).any():
+        if (stray := unpaired(self._partner, self.columns) & (self.lam != 0)).any():
             raise ValueError(
                 f"lam must be zero for column block {quote(self.columns.labels[stray])}, "
                 "since no row block has the same label and size"
@@ -59,7 +61,7 @@ class RectangularBlockMatrix(BlockOperator):
 
     @classmethod
     def from_dense(
-        cls, M: Any, rows: PartitionLike, columns: PartitionLike, *, rtol: float = 1e-8
+        cls, M: Operand, rows: PartitionLike, columns: PartitionLike, *, rtol: float = 1e-8
     ) -> Self:
         """Compress M (m, q), or raise ``ValueError`` with the entry that breaks the structure.
 
@@ -72,13 +74,13 @@ class RectangularBlockMatrix(BlockOperator):
         return nearest
 
     @classmethod
-    def project(cls, M: Any, rows: PartitionLike, columns: PartitionLike) -> Self:
+    def project(cls, M: Operand, rows: PartitionLike, columns: PartitionLike) -> Self:
         """The block matrix nearest to any M (m, q), in the Frobenius norm."""
         values, rows, columns = dense.read_rectangular(M, rows, columns)
         sums, partner = columns.sum(rows.sum(values.T).T), partners(rows, columns)
         means = sums[rows.codes[partner], columns.codes] / columns.sizes[columns.codes] ** 2
         excess = np.where(partner >= 0, values[partner, np.arange(columns.n)] - means, 0.0)
-        lam = columns.sum(excess) / np.maximum(columns.sizes - 1, 1)
+        lam = per_contrast(columns.sum(excess), columns.sizes)
         return cls(sums / np.sqrt(np.outer(rows.sizes, columns.sizes)), lam, rows, columns)
 
     @property
@@ -156,7 +158,7 @@ class RectangularBlockMatrix(BlockOperator):
         return result
 
     def _assign(self, A: np.ndarray, lam: np.ndarray) -> None:
-        self.A, self.lam = np.array(A), np.where(self.columns.sizes > 1, lam, PLACEHOLDER)
+        self.A, self.lam = np.array(A), within_only(lam, self.columns.sizes)
         labelled.check_finite(self.A, "A", self.rows)
         labelled.check_finite(self.lam, "lam", self.columns)
 
@@ -208,6 +210,11 @@ def partners(rows: Partition, columns: Partition) -> np.ndarray:
             if (by_name >= 0).all():
                 partner[j] = i[by_name]
     return partner
+
+
+def unpaired(partner: np.ndarray, columns: Partition) -> np.ndarray:
+    """Which column blocks (L,) could have a diagonal, but have no row block to share it with."""
+    return (columns.sum(partner >= 0) == 0) & (columns.sizes > 1)
 
 
 def _from_square(B: BlockMatrix) -> RectangularBlockMatrix:

@@ -15,6 +15,18 @@ def split(x: np.ndarray, blocks: Partition) -> tuple[np.ndarray, np.ndarray]:
     return means * np.sqrt(blocks.sizes), x - means[..., blocks.codes]
 
 
+def project(z: np.ndarray, partition: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Reduce rows (..., n) to y₀, y_k'y_k and the counts of observed values, each (..., K).
+
+    A row with gaps is rotated as a block vector with smaller blocks.
+    """
+    observed = ~np.isnan(z)
+    counts = partition.sum(observed)
+    means = partition.sum(np.where(observed, z, 0.0)) / np.maximum(counts, 1)
+    residuals = np.where(observed, z - means[..., partition.codes], 0.0)
+    return means * np.sqrt(counts), partition.sum(residuals**2), counts
+
+
 def spread(y0: np.ndarray, blocks: Partition) -> np.ndarray:
     """The product of Q's first K columns with y₀: (..., K) to (..., n)."""
     return (y0 / np.sqrt(blocks.sizes))[..., blocks.codes]

@@ -1,7 +1,7 @@
 """Corollary 1 on plain arrays: checks and functions of a canonical form (A, λ).
 
 Blocks may be in very different units, so every check compares like with like, and every
-factorisation works on a rescaled A.
+factorisation works on a rescaled A. A one-variable block's λ is the positive placeholder.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.linalg import LinAlgError
 from scipy import linalg
 
 from pymc_block._messages import quote
-from pymc_block.algebra.canonical import diagonal, outer
+from pymc_block.algebra.canonical import diagonal, outer, within_only
 from pymc_block.algebra.partition import Partition
 
 #: The relative error that rounding may have left in an entry.
@@ -50,7 +50,7 @@ def why_singular(A: np.ndarray, lam: np.ndarray, blocks: Partition) -> str | Non
             "entries are equal; keep one variable of that block, or add to the diagonal"
         )
     # a_kk = d_k + (n_k − 1) b_kk can cancel, and is then known only to the rounding of λ_k.
-    size = np.abs(A) + np.diag(np.where(blocks.sizes > 1, np.abs(lam), 0.0))
+    size = np.abs(A) + np.diag(within_only(np.abs(lam), blocks.sizes, 0.0))
     rows, columns = _equilibrate(size)
     try:
         with np.errstate(all="ignore"):
@@ -72,7 +72,7 @@ def why_not_positive_definite(A: np.ndarray, lam: np.ndarray, blocks: Partition)
     """Why the block matrix is not symmetric and positive definite, or None if it is."""
     if not is_symmetric(A):
         return "A is not symmetric"
-    if (negative := (blocks.sizes > 1) & (lam < 0)).any():
+    if (negative := lam < 0).any():
         return f"λ is negative in block {quote(blocks.labels[negative])}"
     if reason := why_singular(A, lam, blocks):
         return f"it is singular: {reason}"
@@ -118,7 +118,7 @@ def real_power(
     if not is_symmetric(A):
         return linalg.expm(q * _log(A, what)), lam**q
     if singular:
-        values, vectors = _semidefinite_eigh(A, np.where(blocks.sizes > 1, lam, 0.0), what)
+        values, vectors = _semidefinite_eigh(A, within_only(lam, blocks.sizes, 0.0), what)
     elif _has_cholesky(A):
         values, vectors = positive_eigh(A)
     else:
@@ -192,7 +192,7 @@ def _equilibrate(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _refuse_negative(lam: np.ndarray, blocks: Partition, what: str) -> None:
-    if (negative := (blocks.sizes > 1) & (lam < 0)).any():
+    if (negative := lam < 0).any():
         raise _not_real(what, f"λ is negative in block {quote(blocks.labels[negative])}")
 
 

@@ -1,6 +1,6 @@
 """The ``center`` and ``start`` arguments of the priors and the transform."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from pymc_block.algebra.partition import Partition
 from pymc_block.estimation.mle import Estimate
 
 
-def read_center(center: Any, partition: Partition, name: str = "center") -> BlockMatrix:
+def read_center(
+    center: Estimate | BlockMatrix | labelled.Operand, partition: Partition, name: str = "center"
+) -> BlockMatrix:
     """A positive definite matrix on ``partition``, from an estimate, a matrix or a K × K ρ."""
     matrix = center.matrix if isinstance(center, Estimate) else center
     if not isinstance(matrix, BlockMatrix):
-        if np.ndim(matrix) == 0:
+        if not isinstance(matrix, Mapping) and np.ndim(matrix) == 0:
             matrix = np.full((partition.K, partition.K), labelled.numbers(matrix, name))
         matrix = BlockMatrix.from_correlation(matrix, partition)
     try:
@@ -27,7 +29,7 @@ def read_center(center: Any, partition: Partition, name: str = "center") -> Bloc
     return matrix
 
 
-def read_start(start: Any, partition: Partition) -> tuple[BlockMatrix, int]:
+def read_start(start: object, partition: Partition) -> tuple[BlockMatrix, int]:
     """The matrix of an estimate, and the number of rows behind it."""
     if not isinstance(start, Estimate):
         raise TypeError(f"start must be a result of pymc_block.mle, not {type(start).__name__}")

@@ -9,9 +9,9 @@ from pymc_block._messages import warn, warning_once
 from pymc_block._types import Kind, TableLike
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
+from pymc_block.algebra.rotation import project
 from pymc_block.estimation.mle import Estimate, NoEstimateError, maximise
 from pymc_block.estimation.score import standardise
-from pymc_block.model.moments import project
 from pymc_block.tables import (
     Table,
     check_redundancy,

@@ -159,7 +159,7 @@ def maximise(
         moments = _regular_moments((values - mu) / scale, partition)
 
     A, lam = moments.A, moments.lam
-    logdet = np.linalg.slogdet(A)[1] + (sizes - 1) @ np.log(lam) + 2 * np.log(scale).sum()
+    logdet = canonical.logdet(np.linalg.slogdet(A)[1], lam, sizes) + 2 * np.log(scale).sum()
     rho, sd = canonical.to_correlation(A, lam, sizes)
     if kind == "correlation":
         A, lam = canonical.rescale(A, lam, 1 / sd, sizes)
@@ -190,12 +190,17 @@ def _regular_moments(z: np.ndarray, partition: Partition) -> Moments:
 
 
 def _best_weights(z: np.ndarray, partition: Partition, lam: np.ndarray) -> np.ndarray:
-    """Minimise corollary 3's f(η) for standardised z. The variances are then s²/η²."""
+    """Minimise corollary 3's f(η) for standardised z. The variances are then s²/η².
+
+    With the columns multiplied by η, theorem 3 gives A(η) and λ(η), and up to a constant
+    f = log det A + Σ (n_k − 1) log λ_k − 2 Σ log η_i. A change of log η_i changes its block's mean
+    by η_i z_i / n_k, and its sum of squares by twice the product of η_i z_i with its residual.
+    """
     T, n = z.shape
     sizes, codes = partition.sizes, partition.codes
-    zT, several = np.ascontiguousarray(z.T), sizes > 1
+    zT = np.ascontiguousarray(z.T)
     # Near the optimum, f's curvature in log η is about 2 + 2/λ.
-    step = np.where(several, 1 / np.sqrt(2 + 2 / lam), 0.0)[codes]
+    step = canonical.within_only(1 / np.sqrt(2 + 2 / lam), sizes, 0.0)[codes]
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         eta = np.exp(step * x)
@@ -203,13 +208,13 @@ def _best_weights(z: np.ndarray, partition: Partition, lam: np.ndarray) -> np.nd
         means = partition.indicator @ weighted / sizes[:, None]
         residuals = weighted - means[codes]
         squares = partition.sum(np.einsum("it,it->i", residuals, residuals))
-        squares = np.where(several, squares, 1.0)
+        new_lam = canonical.per_contrast(squares / T, sizes)
         factor = linalg.cho_factor(means @ means.T, lower=True)
-        value = 2 * np.log(np.diag(factor[0]) / np.sqrt(T)).sum() - 2 * step @ x
-        value += (sizes - 1) @ np.log(squares / (T * np.maximum(sizes - 1, 1) * lam))
+        logdet_A = 2 * np.log(np.diag(factor[0]) / np.sqrt(T)).sum()
+        value = float(canonical.logdet(logdet_A, new_lam / lam, sizes) - 2 * step @ x)
         pull = (linalg.cho_solve(factor, means) / sizes[:, None])[codes]
         slope = np.einsum("it,it->i", weighted, pull) - 1
-        slope += ((sizes - 1) / squares)[codes] * np.einsum("it,it->i", weighted, residuals)
+        slope += np.einsum("it,it->i", weighted, residuals) / (T * new_lam[codes])
         return value, 2 * step * slope
 
     options = {"ftol": 1e-15, "gtol": 1e-8, "maxiter": 500}

@@ -1,7 +1,8 @@
 """Block cross-moments (theorem 2), and regressions built on them (the paper's section 2.3)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,10 @@ from pymc_block._aliases import blocks_or_partition
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice, quote, warn, warning_once
 from pymc_block._types import TableLike
-from pymc_block.algebra import labelled, rotation
+from pymc_block.algebra import canonical, labelled, rotation
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition, PartitionLike
-from pymc_block.algebra.rectangular import RectangularBlockMatrix, partners
+from pymc_block.algebra.rectangular import RectangularBlockMatrix, partners, unpaired
 from pymc_block.model.moments import Moments
 from pymc_block.tables import (
     Table,
@@ -168,9 +169,12 @@ def regress(
     if cross == "sample" and y_blocks is not None:
         raise ValueError("y_blocks has no effect with cross='sample'; leave one of them out")
     y = labelled.to_pandas(y) if hasattr(y, "coords") else y
-    if vector := np.ndim(y) == 1:
+    if vector := not isinstance(y, Mapping) and np.ndim(y) == 1:
         y = y.to_frame() if isinstance(y, pd.Series) else np.asanyarray(y)[:, None]
-    tables = {"X": (X, blocks), "y": (y, y_blocks)}
+    tables: dict[str, tuple[TableLike, PartitionLike | None]] = {
+        "X": (X, blocks),
+        "y": (y, y_blocks),
+    }
     if instruments is not None:
         tables["instruments"] = (instruments, instrument_blocks)
     x, response, *rest = _read(tables, center)
@@ -213,10 +217,9 @@ def _weights(x: _Variables, z: _Variables, center: bool) -> BlockMatrix | Rectan
     zz.require_positive_definite(f"the second moment of the {what}")
     if z is x:
         return zz.inv()
-    unpaired = (x.blocks.sum(partners(z.blocks, x.blocks) >= 0) == 0) & (x.blocks.sizes > 1)
-    if unpaired.any():
+    if (alone := unpaired(partners(z.blocks, x.blocks), x.blocks)).any():
         raise ValueError(
-            f"the coefficients of block {quote(x.blocks.labels[unpaired])} are not identified; "
+            f"the coefficients of block {quote(x.blocks.labels[alone])} are not identified; "
             "it needs a block of instruments with the same label and size, or replace its "
             "columns by their sum to give them one coefficient"
         )
@@ -237,11 +240,13 @@ def _cross(z: _Variables, x: _Variables) -> RectangularBlockMatrix:
     (W0, W), (V0, V) = rotation.split(z.values, z.blocks), rotation.split(x.values, x.blocks)
     partner, T = partners(z.blocks, x.blocks), len(V0)
     products = np.where(partner >= 0, np.einsum("ti,ti->i", W[:, partner], V), 0.0)
-    lam = x.blocks.sum(products) / (T * np.maximum(x.blocks.sizes - 1, 1))
+    lam = canonical.per_contrast(x.blocks.sum(products) / T, x.blocks.sizes)
     return RectangularBlockMatrix(W0.T @ V0 / T, lam, z.blocks, x.blocks)
 
 
-def _read(arguments: dict[str, tuple[Any, Any]], center: bool) -> list[_Variables]:
+def _read(
+    arguments: dict[str, tuple[TableLike, PartitionLike | None]], center: bool
+) -> list[_Variables]:
     check_choice("center", center, (True, False))
     tables = {name: read_table(data) for name, (data, _) in arguments.items()}
     if len({len(table.values) for table in tables.values()}) > 1:

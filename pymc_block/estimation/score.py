@@ -9,8 +9,8 @@ from pymc_block._types import TableLike
 from pymc_block.algebra import canonical, labelled
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import Partition
+from pymc_block.algebra.rotation import project
 from pymc_block.estimation.mle import Estimate
-from pymc_block.model.moments import project
 from pymc_block.tables import read_new_rows, require_complete
 
 
@@ -82,6 +82,8 @@ def score(
     check_memory(3 * len(z) * blocks.K**2, "the scores", "pass the rows in smaller batches")
 
     (y0, squares, _), precision = project(z, blocks), matrix.inv().A
+    # −2ℓ = log det A + y₀'A⁻¹y₀ + Σ ((n_k − 1) log λ_k + y_k'y_k / λ_k), and the entries enter
+    # by a_kk = σ_k² + (n_k − 1) σ_kk, a_kl = √(n_k n_l) σ_kl and λ_k = σ_k² − σ_kk.
     dA = (canonical.outer(y0 @ precision) - precision) / 2
     dlam = (squares / matrix.lam - (sizes - 1)) / (2 * matrix.lam)
     dA[~table.filled] = dlam[~table.filled] = 0.0

@@ -107,9 +107,22 @@ def standard_errors(
 
 
 def normal_variances(m: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The variances of one normal row's influence on ρ, d and b, where every d_k is 1."""
+    """The variances of one normal row's influence on ρ, d and b, where every d_k is 1.
+
+    Let u be the row's block means, with covariance m, and w_k = y_k'y_k / n_k, which is
+    λ_k χ²(n_k − 1) / n_k and independent of u. Up to constants, the row's influences are
+
+        d_k:  u_k² + w_k          b_kl: u_k u_l          b_kk: u_k² − w_k / (n_k − 1)
+
+    and by the delta method on ρ_kl = b_kl / √(d_k d_l),
+
+        ρ_kl: u_k u_l − m_kl (d_k + d_l) / 2
+        ρ_kk: ((1 − m_kk) u_k² − m_kk w_k) n_k / (n_k − 1)
+
+    Their variances follow from cov(u_i u_j, u_k u_l) = m_ik m_jl + m_il m_jk (Isserlis).
+    """
     own, others = np.diag(m), np.maximum(sizes - 1, 1)
-    spread = 2 * (sizes - 1) * (lam / sizes) ** 2  # the variance of y_k'y_k / n_k
+    spread = 2 * (sizes - 1) * (lam / sizes) ** 2  # the variance of w_k
     d, b = 2 * own**2 + spread, np.outer(own, own) + m**2
     rho = b + m**2 * (np.add.outer(d, d) / 4 + m**2 - 2 * np.add.outer(own, own))
     np.fill_diagonal(rho, (sizes / others * own) ** 2 * (2 * (1 - own) ** 2 + spread))
@@ -120,7 +133,11 @@ def normal_variances(m: np.ndarray, lam: np.ndarray, sizes: np.ndarray) -> tuple
 def _observed(
     z: np.ndarray, m: np.ndarray, blocks: Partition, two_stage: bool
 ) -> tuple[np.ndarray, ...]:
-    """`normal_variances`, taken across the rows z (T, n)."""
+    """`normal_variances`, taken across the rows z (T, n).
+
+    The influence on ρ_kl is u_k u_l less the mean of two scalings, m_kl d_k and m_kl d_l. For
+    k = l it is n_k / (n_k − 1) times that, as ρ_kk = (n_k m_kk / d_k − 1) / (n_k − 1).
+    """
     (T, _), K, sizes, others = z.shape, blocks.K, blocks.sizes, np.maximum(blocks.sizes - 1, 1)
     means, squares = blocks.sum(z) / sizes, blocks.sum(z**2) / sizes
     # links[i, l] is variable i's mean correlation with block l, and the weight with which its

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_block.algebra.canonical import PLACEHOLDER
+from pymc_block.algebra.canonical import per_contrast
 from pymc_block.algebra.partition import Partition
+from pymc_block.algebra.rotation import project
 
 
 @dataclass(frozen=True)
@@ -31,17 +32,4 @@ class Moments:
     @property
     def lam(self) -> np.ndarray:
         """Theorem 3's estimate of λ."""
-        dof = self.rows * np.maximum(self.sizes - 1, 1)
-        return np.where(self.sizes > 1, self.within / dof, PLACEHOLDER)
-
-
-def project(z: np.ndarray, partition: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Reduce rows (..., n) to y₀, y_k'y_k and the counts of observed values, each (..., K).
-
-    A row with gaps is rotated as a block vector with smaller blocks.
-    """
-    observed = ~np.isnan(z)
-    counts = partition.sum(observed)
-    means = partition.sum(np.where(observed, z, 0.0)) / np.maximum(counts, 1)
-    residuals = np.where(observed, z - means[..., partition.codes], 0.0)
-    return means * np.sqrt(counts), partition.sum(residuals**2), counts
+        return per_contrast(self.within / self.rows, self.sizes)

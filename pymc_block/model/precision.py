@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pymc_block.algebra import canonical
 from pymc_block.algebra.canonical import outer
 from pymc_block.model.triangular import invert_positive
 
@@ -27,7 +28,7 @@ class Precision(NamedTuple):
         M, logdet = invert_positive(A)
         M.reshape(len(M), -1)[:, :: len(sizes) + 1] -= 1 / lam
         M /= outer(np.sqrt(sizes))
-        return cls(M, lam, logdet + np.log(lam) @ (sizes - 1))
+        return cls(M, lam, canonical.logdet(logdet, lam, sizes))
 
     def times(self, z: np.ndarray, sums: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """Pz for rows z (D, T, n) with these block sums (D, T, K)."""

@@ -2,6 +2,21 @@
 
 A variable and a whole block move alike: both are a residual vector with a tally. Scoring every
 destination takes O(K T + K²) operations, whatever n.
+
+Let P be that inverse, and let block k gain (s = 1) or lose (s = −1) the vector v, while its entry
+of D changes by δ. With g = S v and the unit vector e of block k, the matrix changes by
+
+    s (e g' + g e') + (v'v + δ) e e'
+
+With h = P g and p = P e, the determinant lemma and Woodbury's identity for these two columns give
+
+    ratio = det after / det before = cross² + p_k corner,    cross = 1 + s h_k,
+                                                             corner = v'v + δ − g'h
+    P after = P + (p_k h h' − s cross (h p' + p h') − corner p p') / ratio
+
+`_update` applies this. `gains` takes the first line twice, for the departure and then for each
+arrival, and so needs only three things of P after the departure: its diagonal, its product with
+the new g, which is g − (v'v) e, and that product's with the new g.
 """
 
 import math
@@ -130,6 +145,8 @@ def gains(
     cross, corner = 1 - h[a], norm + scale - scales[a] - gh
     ratio = cross * cross + P[a, a] * corner
     logdet = state.logdet[0] + math.log(ratio * scales[a] / scale)
+    # P gains xhh hh' + xhp (hp' + ph') + xpp pp'. The new g has the products hg and pg with h and
+    # p, so the new P times it is (1 + along_h) h + (along_p − norm) p.
     xhh, xhp, xpp = P[a, a] / ratio, cross / ratio, -corner / ratio
     hg, pg = gh - norm * h[a], h[a] - norm * P[a, a]
     along_h, along_p = xhh * hg + xhp * pg, xhp * hg + xpp * pg

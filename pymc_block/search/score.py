@@ -5,6 +5,15 @@ What is left of y₀ is K − 1 contrasts, regressed on that average. Their resi
 inverse-Wishart, centred on "the block sums are independent, but for adding up to zero", and each
 λ is inverse-gamma. With S the residual block sums and D their diagonal prior scale, the blocks
 interact only through log det(D + S S'), which a move changes by a matrix of low rank.
+
+For T rows and a prior weight of w rows, the two conjugate integrals leave
+
+    block k:   ½ log g_k − ½ (T (n_k − 1) + 1) log(g_k + y_k'y_k),  for the guess g_k of λ_k
+    together:  −(T/2) (Σ log D_k − log Σ D_k) − ½ (w + K + T) (log det(D + S S') − log det D)
+
+The first bracket is the log determinant of the prior scale on the contrasts, that of D given that
+the sums add up to zero. All else depends only on a block's size (`Problem.by_size`) or on K
+(`by_count`).
 """
 
 import math

@@ -6,6 +6,7 @@ from pymc_block._messages import check_choice, quote
 from pymc_block._types import Kind, TableLike
 from pymc_block.algebra.names import are_numbered
 from pymc_block.algebra.partition import Partition, PartitionLike
+from pymc_block.algebra.rotation import project
 from pymc_block.tables.matching import match_partition
 from pymc_block.tables.reading import read_table
 from pymc_block.tables.standardise import column_moments
@@ -50,12 +51,8 @@ def check_columns(table: Table, *, center: bool) -> None:
 def check_redundancy(table: Table, partition: Partition, *, kind: Kind, center: bool) -> None:
     """Refuse a block whose columns are copies of one another, or cancel out."""
     mean, scale = column_moments(table.values, kind=kind, center=center)
-    z = (table.values - mean) / scale
-    counts = partition.sum(~np.isnan(z))
-    sums = partition.sum(np.nan_to_num(z))
-    residuals = z - (sums / np.maximum(counts, 1))[:, partition.codes]
-    within = partition.sum(np.nansum(residuals**2, axis=0))
-    between = (sums**2 / np.maximum(counts, 1)).sum(axis=0)
+    y0, within, counts = project((table.values - mean) / scale, partition)
+    within, between = within.sum(axis=0), (y0**2).sum(axis=0)
     identical = (within <= 1e-13 * between) & (counts > 1).any(axis=0)
     if table.has_gaps:
         identical |= _copies_with_gaps(table.values, partition, counts)

@@ -1,11 +1,10 @@
 """The dimensions of a result, and labels that a netCDF file can hold."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from pymc_block._messages import quote
+from pymc_block.algebra.names import flat_index
 from pymc_block.algebra.partition import Partition
 from pymc_block.tables.table import Table
 
@@ -22,7 +21,7 @@ DIMS = {
 
 def storable(names: pd.Index) -> pd.Index:
     """Numbers and plain dates as they are, and anything else as text."""
-    names = pd.Index(list(names), tupleize_cols=False)
+    names = flat_index(list(names))
     if isinstance(names.dtype, np.dtype) and names.dtype.kind in "iufM":
         return names
     return as_text(names)
@@ -49,7 +48,7 @@ def row_labels(table: Table) -> pd.Index:
     return rows if rows.is_unique and not rows.hasnans else pd.RangeIndex(len(rows))
 
 
-def _plain(name: Any) -> Any:
+def _plain(name: object) -> object:
     if isinstance(name, tuple):
         return tuple(map(_plain, name))
     return name.item() if isinstance(name, np.number | np.str_ | np.bool_) else name

@@ -38,6 +38,8 @@ def summary_rows(profile: Profile) -> dict[int, str]:
             summaries.append(("means", sums / np.maximum(counts, 1), 0.01))
         for t in ends:
             for what, expected, margin in summaries:
+                if what == "totals" and np.abs(profile.z[t]).max() < 4:
+                    margin = 1e-3  # an ordinary row of a few like columns can come close by chance
                 close = np.abs(table.values[t] - expected) <= margin * profile.spread
                 telling = close & (np.abs(expected) > margin * profile.spread)
                 if close.mean() >= 0.75 and telling.sum() >= 2:

@@ -11,6 +11,7 @@ from pymc_block._batches import batches
 from pymc_block._memory import check_memory
 from pymc_block._messages import check_choice
 from pymc_block._threads import one_blas_thread
+from pymc_block._types import Given
 from pymc_block.algebra import canonical, partial, spectral
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.placeholders import placeholders
@@ -21,7 +22,7 @@ from pymc_block.workflow.stored import SAMPLE, Fit
 _REMEDY = "fit the blocks alone, or work from covariance(idata), which has solve and to_dense"
 
 
-def partial_correlation(source: Any, given: str = "other_blocks") -> pd.DataFrame | xr.DataArray:
+def partial_correlation(source: Any, given: Given = "other_blocks") -> pd.DataFrame | xr.DataArray:
     """The partial correlation of two variables, for each pair of blocks.
 
     Parameters
@@ -45,7 +46,7 @@ def partial_correlation(source: Any, given: str = "other_blocks") -> pd.DataFram
     a  0.36  0.17
     b  0.17  0.36
     """
-    check_choice("given", given, partial.CONDITIONS)
+    check_choice("given", given, Given)
     if isinstance(source, Estimate | BlockMatrix):
         matrix = source.matrix if isinstance(source, Estimate) else source
         return matrix.partial_correlation(given)

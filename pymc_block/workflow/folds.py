@@ -1,9 +1,8 @@
 """Which rows are held out together."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_block._messages import check_count, quote
 from pymc_block.tables import Table
@@ -14,15 +13,15 @@ MOST_EXACT_FOLDS = 300
 COSTLY_FOLDS = 5
 
 
-def read_folds(folds: Any, table: Table) -> list[np.ndarray]:
+def read_folds(folds: int | ArrayLike, table: Table) -> list[np.ndarray]:
     """Each fold's positions among the filled rows, from their number or from a label per row."""
     filled, T = table.filled, len(table.values)
     if np.ndim(folds) == 0:
         check_count("folds, if it is not a label per row,", folds, 2)
-        if folds > T:
-            raise ValueError(f"folds is {folds}, but the data have only {T} rows")
+        if (step := int(np.asarray(folds))) > T:
+            raise ValueError(f"folds is {step}, but the data have only {T} rows")
         count = filled.sum()
-        return [np.arange(first, count, folds) for first in range(min(folds, count))]
+        return [np.arange(first, count, step) for first in range(min(step, count))]
     if isinstance(folds, pd.Series) and not folds.index.equals(table.rows):
         if not (folds.index.is_unique and table.rows.isin(folds.index).all()):
             raise ValueError(
@@ -30,7 +29,7 @@ def read_folds(folds: Any, table: Table) -> list[np.ndarray]:
                 "pass an array to match by position"
             )
         folds = folds.reindex(table.rows)
-    if np.ndim(folds) != 1 or len(folds) != T:
+    if np.shape(folds) != (T,):
         raise ValueError(f"folds must be a number, or one label for each of the {T} rows")
     codes, labels = pd.factorize(pd.Series(folds)[filled])
     if (codes < 0).any():
