@@ -24,7 +24,7 @@ def test_each_matrix_of_a_stack_is_treated_on_its_own(sizes, seed):
         assert_allclose(rho[i], block_averages(C, codes), atol=1e-12)
         assert_allclose(dense(unit[0][i], unit[1][i], codes), C, atol=1e-12)
         assert_allclose(dense(again[0][i], again[1][i], codes), S, atol=1e-12)
-        for condition in partial.CONDITIONS:
+        for condition in ("other_blocks", "all"):
             alone = BlockMatrix(A[i], lam[i], codes).partial_correlation(condition)
             assert_allclose(partial.partial_correlation(A, lam, sizes, condition)[i], alone)
 

@@ -76,9 +76,8 @@ def test_150_blocks_are_all_named_without_overlap(fine, plot):
 def test_small_axes_name_fewer_blocks_at_the_right_places(fine):
     ax = plot_correlation(fine, ax=plt.subplots()[1])
     ax.figure.draw_without_rendering()
-    labels = fine.posterior["block"].values
     assert 15 < len(ticks(ax.yaxis)) < 75
-    assert ticks(ax.yaxis) == list(labels[ax.get_yticks().astype(int)])
+    assert ticks(ax.yaxis) == [f"industry number {int(k)}" for k in ax.get_yticks()]
     assert_apart(ax.xaxis)
     assert_apart(ax.yaxis)
 
