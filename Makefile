@@ -4,14 +4,18 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # The matrices are small, and the tests run in parallel.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST = $(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs notebooks wheel
+.PHONY: demo test test-fast lint docs notebooks wheel
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+test-fast: $(VENV)/has-test
+	$(PYTEST) -m "not compiled"
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

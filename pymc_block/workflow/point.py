@@ -19,7 +19,7 @@ from pymc_block.tables import Table, already_checked
 from pymc_block.workflow.problem import Structure, read_problem, warn_of_slips
 
 #: A mean needs far fewer draws than an interval does.
-_SHORT = Sampling(draws=200, chains=2, tune=100)
+_SHORT = Sampling(draws=80, chains=2, tune=50)
 
 
 @dataclass(frozen=True)
