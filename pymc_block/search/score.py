@@ -17,10 +17,11 @@ the sums add up to zero. All else depends only on a block's size (`Problem.by_si
 """
 
 import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import gammaln
 
 from pymc_block._jit import compiled
@@ -115,24 +116,39 @@ def block_terms(
     return term, variance
 
 
-def by_count(problem: Problem, weight: float | np.ndarray, most: int) -> np.ndarray:
-    """The terms that depend only on K, for K = 1 to ``most``; a row for each of several weights."""
-    n, rows, K = problem.n, problem.rows, np.arange(1, most + 1)
-    dof = np.add.outer(weight, K)
+def by_count(problem: Problem, weights: Sequence[float] | np.ndarray, most: int) -> np.ndarray:
+    """The terms that depend only on K, for K = 1 to ``most``, in a row for each weight."""
+    return _by_count(problem.n, problem.rows, problem.penalty, tuple(weights), most)
+
+
+@lru_cache(256)
+def _by_count(
+    n: int, rows: float, penalty: float, weights: tuple[float, ...], most: int
+) -> np.ndarray:
+    K = np.arange(1, most + 1)
+    dof = np.add.outer(weights, K)
     per_contrast = gammaln((dof + rows) / 2) - gammaln(dof / 2) - rows / 2 * np.log(np.pi)
     # A contrast's slope and variance centre their own priors, so each pays what BIC would charge.
-    per_contrast -= np.log(rows + 1) + BLOCK_COST + problem.penalty * (K - 1)
+    per_contrast -= np.log(rows + 1) + BLOCK_COST + penalty * (K - 1)
     per_contrast[..., 0] = 0.0
     # Given K, all lists of sizes are equally likely: Π n_k! over the Lah number L(n, K).
     lah = gammaln(n) - gammaln(K) - gammaln(n - K + 1) + gammaln(n + 1) - gammaln(K + 1)
     return np.cumsum(per_contrast, axis=-1) - lah - rows / 2 * np.log(n)
 
 
+@compiled
+def _add_rows(rows: np.ndarray, codes: np.ndarray, totals: np.ndarray) -> None:
+    """With few variables, building a sparse indicator would take most of the search's time."""
+    for i in range(len(codes)):
+        for j in range(rows.shape[1]):
+            totals[codes[i], j] += rows[i, j]
+
+
 def add_up(problem: Problem, codes: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """The residual sums and the tallies of ``width`` blocks, of which some may be empty."""
-    n = problem.n
-    indicator = sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(width, n))
-    sums, tallies = indicator @ problem.residuals, indicator @ problem.tallies
+    sums, tallies = np.zeros((width, problem.residuals.shape[1])), np.zeros((width, NORM + 1))
+    _add_rows(problem.residuals, codes, sums)
+    _add_rows(problem.tallies, codes, tallies)
     tallies[:, NORM] = np.einsum("kt,kt->k", sums, sums)
     return sums, tallies
 

@@ -51,7 +51,7 @@ def make_state(problem: Problem, candidate: Candidate, least: int, most: int) ->
     matrix = np.eye(width) + sums @ sums.T / root
     inverse = np.linalg.inv(matrix) / root
     counts = np.full(width + 1, -np.inf)
-    counts[least:] = by_count(problem, weight, width)[least - 1 :]
+    counts[least:] = by_count(problem, [weight], width)[0, least - 1 :]
     return State(
         codes=np.array(codes, dtype=np.intp),
         sums=sums,
