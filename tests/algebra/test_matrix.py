@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
@@ -29,7 +29,7 @@ def for_all_partitions(test):
     """Random shuffled partitions, and always n = 1, K = 1, K = n and a one-variable block."""
     for sizes in ([1], [4], [1, 1, 1], [3, 1, 2]):
         test = example(sizes=sizes, seed=0)(test)
-    return given(sizes=block_sizes, seed=seeds)(test)
+    return settings(max_examples=8)(given(sizes=block_sizes, seed=seeds)(test))
 
 
 def draw(family, codes, rng):

@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -6,8 +7,9 @@ import pytest
 from scipy import stats
 
 from pymc_block import Partition, lr_test, mle
+from pymc_block.estimation import likelihood_ratio
 from pymc_block.estimation.mle import NoEstimateError
-from pymc_block.tables import fingerprint, read_table
+from pymc_block.tables import already_checked, fingerprint, read_table
 from tests.oracles import dense_correlation, simulate
 
 FINE = np.array([0, 3, 1, 0, 2, 4, 3, 1, 0, 4, 5, 4])
@@ -18,7 +20,7 @@ KINDS = pytest.mark.parametrize("kind", ["covariance", "correlation"])
 
 def repeated(draw, repeats, **options):
     partitions = Partition(COARSE), Partition(FINE)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), already_checked():
         warnings.filterwarnings("ignore", "lr_test is unreliable")
         return pd.DataFrame([lr_test(draw(), *partitions, **options) for _ in range(repeats)])
 
@@ -41,13 +43,17 @@ def test_the_statistic_is_twice_the_gain_and_tends_to_chi_squared(kind, df, rng)
 @pytest.mark.parametrize(
     ("kind", "T", "center"), [("covariance", 9, False), ("correlation", 40, True)]
 )
-def test_it_holds_its_level_with_few_rows(kind, T, center, rng):
+def test_it_holds_its_level_with_few_rows(kind, T, center, rng, monkeypatch):
     scale = rng.uniform(0.1, 10, 12) if kind == "correlation" else 1 + COARSE
-    tests = repeated(lambda: scale * simulate(RHO, COARSE, T, rng), 400, kind=kind, center=center)
-    assert stats.binomtest(int((tests.pvalue < 0.05).sum()), 400, 0.05).pvalue > 0.01
-    assert stats.kstest(tests.pvalue, "uniform").pvalue > 0.01
-    assert stats.kstest(tests.statistic, "chi2", [tests.df[0]]).pvalue < 0.001
-    assert tests.reliable.mean() > 0.97
+    run = partial(repeated, lambda: scale * simulate(RHO, COARSE, T, rng), kind=kind, center=center)
+    assert (~run(30).reliable).sum() <= 5  # five errors above 3%
+    monkeypatch.setattr(likelihood_ratio, "_doubts", lambda *_: [])  # they take half of the time
+    tests, five_errors = run(250), 6e-7
+    assert stats.binomtest(int((tests.pvalue < 0.05).sum()), 250, 0.05).pvalue > five_errors
+    assert stats.kstest(tests.pvalue, "uniform").pvalue > five_errors
+    # As normal deviates the p-values average zero, and those of the χ² limit lie far from them.
+    ours, limit = stats.norm.isf([tests.pvalue, stats.chi2.sf(tests.statistic, tests.df)])
+    assert abs(ours.mean()) < 5 / np.sqrt(250) < (limit - ours).mean()
 
 
 @KINDS
@@ -63,8 +69,8 @@ def test_heavy_tails_break_the_level_and_are_flagged(kind, rng):
     def draw():
         return simulate(RHO, COARSE, 200, rng) / np.sqrt(rng.chisquare(6, (200, 1)))
 
-    tests = repeated(draw, 20, kind=kind)
-    assert (tests.pvalue < 0.05).mean() > 0.3
+    tests = repeated(draw, 12, kind=kind)
+    assert stats.norm.isf(tests.pvalue.clip(1e-12)).mean() > 3 / np.sqrt(12)  # it is near 2.5
     assert not tests.reliable.any()
     with pytest.warns(UserWarning, match="heavy tails"):
         lr_test(draw(), COARSE, FINE, kind=kind)

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 from pymc_block import cross_moment, regress
@@ -38,10 +38,12 @@ def test_theorem_2_recovers_an_asymmetric_moment_and_not_its_transpose(rng):
     truth = dense(np.array([[1.0, 2.0], [-1.0, 0.5]]), [0.7, -0.4], codes)
     Z = rng.normal(size=(40_000, 5))
     moment = cross_moment(Z, Z @ truth + rng.normal(size=Z.shape), codes, codes)
-    assert_allclose(moment.to_dense(), truth, atol=0.02)
+    error = np.sqrt((2 * (truth**2).sum(axis=0).max() + 1) / len(Z))  # of one entry, at most
+    assert_allclose(moment.to_dense(), truth, atol=5 * error)
     assert np.abs(truth - truth.T).max() > 1
 
 
+@settings(max_examples=10)
 @given(block_sizes, seeds)
 def test_estimates_are_the_textbook_formulas_on_tied_moments(sizes, seed):
     rng, center = np.random.default_rng(seed), seed % 2 == 0

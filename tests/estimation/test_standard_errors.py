@@ -1,6 +1,9 @@
+from functools import partial
+
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_less
+from scipy import stats
 
 from pymc_block import Partition, mle, score, standard_errors
 from pymc_block.estimation.mle import maximise
@@ -32,28 +35,44 @@ def flat(errors):
     return np.r_[rho, errors.covariance.to_numpy()[FREE], errors.variance]
 
 
-def ratios_to_spread(kind, two_stage, heavy, rng, repeats=500):
-    """Classical and sandwich errors, each over the spread of the estimates in a simulation."""
-    blocks, estimates, errors = Partition(CODES), [], []
-    for repeat in range(repeats):
-        x = rows(400, rng, heavy)
-        fit = maximise(x, blocks, kind=kind, two_stage=two_stage, center=True)
-        estimates.append(values(fit))
-        if repeat < 40:
-            errors.append([flat(standard_errors(fit, x, sandwich=s)) for s in (False, True)])
-    return np.mean(errors, axis=0) / np.std(estimates, axis=0)
+def closed_form(x, kind):
+    """`values` of the covariance or the two-stage estimate, from the dense sample moments."""
+    if kind == "correlation":
+        return block_averages(np.corrcoef(x.T), CODES)[FREE]
+    S = np.cov(x.T, bias=True)
+    b, d = block_averages(S, CODES), np.bincount(CODES, np.diag(S)) / np.bincount(CODES)
+    return np.r_[(b / np.sqrt(np.outer(d, d)))[FREE], b[FREE], d]
+
+
+def ratios_to_spread(kind, two_stage, heavy, rng):
+    """Classical and sandwich errors over the spread of simulated estimates, and their margins."""
+    climbs, blocks = kind == "correlation" and not two_stage, Partition(CODES)
+    estimate = partial(maximise, partition=blocks, kind=kind, two_stage=two_stage, center=True)
+    samples = [rows(400, rng, heavy) for _ in range(300 if climbs else 800)]
+    fits = [estimate(x) for x in samples[: None if climbs else 20]]
+    estimates = [values(fit) for fit in fits] if climbs else [closed_form(x, kind) for x in samples]
+    assert_allclose(estimates[0], values(fits[0]))
+    errors = np.array(
+        [
+            [flat(standard_errors(fit, x, sandwich=s)) for s in (False, True)]
+            for fit, x in zip(fits[:20], samples, strict=False)
+        ]
+    ) / np.std(estimates, axis=0)
+    of_spread = (stats.kurtosis(estimates) + 2) / (4 * len(samples))
+    return errors.mean(axis=0), 5 * np.sqrt(of_spread + errors.var(axis=0) / len(errors))
 
 
 @ESTIMATORS
 def test_both_match_the_spread_of_normal_samples(kind, two_stage, rng):
-    assert_allclose(ratios_to_spread(kind, two_stage, False, rng), 1, atol=0.12)
+    ratios, margins = ratios_to_spread(kind, two_stage, False, rng)
+    assert_array_less(np.abs(ratios - 1), margins)
 
 
 @ESTIMATORS
 def test_only_the_sandwich_matches_it_under_heavy_tails(kind, two_stage, rng):
-    classical, sandwich = ratios_to_spread(kind, two_stage, True, rng)
-    assert_allclose(sandwich, 1, atol=0.12)
-    assert classical.max() < 0.8
+    (classical, sandwich), (_, margin) = ratios_to_spread(kind, two_stage, True, rng)
+    assert_array_less(np.abs(sandwich - 1), margin)
+    assert classical.max() < 0.8  # it is near √(3 / 7.5) = 0.63
 
 
 @pytest.mark.parametrize("kind", ["covariance", "correlation"])

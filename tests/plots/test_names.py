@@ -2,7 +2,6 @@
 
 from itertools import combinations
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,7 @@ from numpy.testing import assert_allclose
 import pymc_block as pb
 from pymc_block.plots.names import natural_order
 from tests.plots.helpers import cells, quick_fit, ticks
+from tests.workflow.helpers import load
 
 PLOTS = [pb.plot_correlation, pb.plot_within, pb.plot_check]
 CODES = np.arange(24) // 2
@@ -65,8 +65,9 @@ def test_learned_blocks_show_their_typical_members(rng, tmp_path):
     learned = pb.learn_partition(data, n_blocks=2, random_seed=1, progressbar=False)
     typical = data.iloc[:, :5].corr().sum().nlargest(3).index
     quick_fit(data, learned, draws=5).to_netcdf(tmp_path / "fit.nc")
+    loaded = load(tmp_path / "fit.nc")
     for plot in PLOTS:
-        shown = ticks(plot(az.from_netcdf(tmp_path / "fit.nc")).yaxis)
+        shown = ticks(plot(loaded).yaxis)
         assert shown == [f"0: {', '.join(typical)} +2", "1: F, G"]
     ax = pb.plot_correlation(pb.mle(data, learned))
     assert (ticks(ax.xaxis), ticks(ax.yaxis)) == (["0", "1"], ["0: A, B, C +2", "1: F, G"])
