@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import csr_array
 
 from pymc_block._batches import batches
 from pymc_block.algebra import canonical, factored
@@ -90,11 +91,18 @@ def infer_scores(
     """
     (d, w, L, Phi), T = draw, len(x)
     x[gaps.cells] = 0.0
-    c = factored.project(x, blocks, w / d, L / d[:, None])
+    # `factored.project` and `gram`, without a weighted copy of x, since every sweep comes here.
+    members = blocks.indicator
+    weighted = csr_array(((w / d)[members.indices], members.indices, members.indptr), members.shape)
+    scaled = L / d[:, None]
+    c = np.hstack([(weighted @ x.T).T, x @ scaled])
+    G = np.diag(np.append(weighted @ w, np.zeros(L.shape[1])))
+    G[:, blocks.K :] = np.vstack([weighted @ L, L.T @ scaled])
+    G[blocks.K :, : blocks.K] = G[: blocks.K, blocks.K :].T
     white = np.zeros_like(c) if white is None else white
     prior_root = inverse_root(Phi)
     prior = prior_root.T @ prior_root
-    root = inverse_root(prior + factored.gram(1 / d, blocks, w, L))
+    root = inverse_root(prior + G)
     logdet = np.full(T, -2 * log_diagonal(root))
 
     # For v = root⁻ᵀz a complete row's precision is I, and with gaps it is I − U'U, where U has
@@ -119,7 +127,9 @@ def infer_scores(
         logdet[rows] = 2 * log_diagonal(R)
 
     mean, error, log_d = both[:, 0], both[:, 1], np.log(d)
-    distance = np.einsum("ti,ti,i->t", x, x, 1 / d) - np.einsum("tj,tj->t", c, mean)
+    distance = -np.einsum("tj,tj->t", c, mean)
+    for part in batches(blocks.n, 64 * T + 1):  # pieces that stay in the cache
+        distance += x[:, part] ** 2 @ (1 / d[part])
     absent = np.bincount(gaps.cells[0], log_d[gaps.cells[1]], T)
     total = logdet - 2 * log_diagonal(prior_root) + log_d.sum() - absent
     terms = Terms(distance.clip(0), total, gaps.length)

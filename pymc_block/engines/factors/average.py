@@ -1,6 +1,7 @@
 """The mean of the draws' matrices, as one matrix of the same form with more factors."""
 
 import numpy as np
+from scipy import linalg
 
 from pymc_block._batches import batches
 from pymc_block.algebra import factored
@@ -8,7 +9,7 @@ from pymc_block.algebra.partition import Partition
 from pymc_block.model.factor_scores import Factors
 
 #: The mean has the factors of all draws, and keeps this many for each that a draw has.
-_PER_FACTOR, _BESIDES = 4, 32
+_PER_FACTOR, _BESIDES = 3, 32
 
 
 def average(draws: Factors, blocks: Partition, shifts: np.ndarray, unit: np.ndarray) -> Factors:
@@ -44,14 +45,21 @@ def average(draws: Factors, blocks: Partition, shifts: np.ndarray, unit: np.ndar
         return result
 
     def beyond(V: np.ndarray) -> np.ndarray:
-        """Orthonormal, and orthogonal to the weights. A second pass restores what rounding lost."""
-        for _ in range(2):
-            V = np.linalg.qr(V - w[:, None] * (blocks.indicator @ (w[:, None] * V))[codes])[0]
-        return V
+        return V - w[:, None] * (blocks.indicator @ (w[:, None] * V))[codes]
 
-    V = beyond(np.random.default_rng(0).standard_normal((n, rank)))
-    for _ in range(3 * (rank < n - K)):
-        V = beyond(times(V) + 1e-6 * V)
+    def orthonormal(V: np.ndarray) -> np.ndarray:
+        return linalg.qr(beyond(V), mode="economic", check_finite=False)[0]
+
+    # Start from random sums of the loadings, with a little of every direction.
+    rng = np.random.default_rng(0)
+    V = rng.standard_normal((n, rank))
+    if rank < n - K:
+        V *= 1e-3
+        for Ls in (draws.L[s] / noise[:, None] for s in range(0, S, 1 + S // 30)):
+            V += Ls @ rng.standard_normal((q, rank))
+        for _ in range(2):
+            V = times(V := orthonormal(V)) + 1e-4 * V
+    V = beyond(orthonormal(V))
 
     seen = factored.project(shifts, blocks, w, V)
     whole, variances, k = seen.T @ seen, 1 + (shifts**2).sum(axis=0), np.arange(K)

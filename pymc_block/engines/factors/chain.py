@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from pymc_block._batches import batches
 from pymc_block.algebra import factored
 from pymc_block.engines.factors.core import Core
 from pymc_block.engines.factors.variables import Variables
@@ -20,29 +19,24 @@ from pymc_block.model.rows import Terms
 class Columns:
     """Standardised ``values`` (n, T) with zeros in the gaps, which all chains share.
 
-    The ``short`` columns are mostly gaps, and are ``seen`` in these cells. The other columns' gaps
-    are at ``filled``, as rows and columns.
+    The ``short`` columns have many gaps, and are ``seen`` in these cells. Each gap has a ``place``
+    among the ``gappy`` columns.
     """
 
     values: np.ndarray
     gaps: Gaps
     short: np.ndarray
     seen: np.ndarray
-    filled: tuple[np.ndarray, np.ndarray]
+    gappy: np.ndarray
+    place: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem, prior: FactorPrior) -> Self:
         seen, width = problem.observed, problem.partition.K + prior.start.f.shape[1]
         values = np.where(seen, (problem.values - prior.mean) / prior.unit, 0.0)
-        short = seen.mean(axis=0) < 0.6
-        rows, columns = np.nonzero(~seen & ~short)
-        return cls(
-            np.ascontiguousarray(values.T),
-            Gaps(seen, width),
-            np.flatnonzero(short),
-            seen.T[short],
-            (rows, columns),
-        )
+        short, gaps = np.flatnonzero(seen.mean(axis=0) < 0.6), Gaps(seen, width)
+        gappy, place = np.unique(gaps.cells[1], return_inverse=True)
+        return cls(np.ascontiguousarray(values.T), gaps, short, seen.T[short], gappy, place)
 
 
 class Chain:
@@ -59,7 +53,7 @@ class Chain:
         self.x, self.mu = columns.values.copy(), np.zeros(self.blocks.n)
         self.weights, self.nu, self.level = np.ones(len(problem.values)), 5.0, 1.0
         z = np.hstack([prior.start.g, prior.start.f])
-        self.core.update(z + 0.3 * (z.std(axis=0) + 0.01) * rng.standard_normal(z.shape), rng)
+        self.core.update(z + 0.3 * (z.std(axis=0) + 0.01) * rng.standard_normal(z.shape), 1.0, rng)
         self._update_scores()
 
     @property
@@ -67,11 +61,16 @@ class Chain:
         """The scale matrix over ``level``."""
         return Factors(self.variables.d, self.variables.w, self.variables.L, self.core.Phi)
 
-    def sweep(self) -> None:
-        columns, rng = self.columns, self.rng
+    def sweep(self, *, kept: bool = False) -> None:
+        """A draw that will be ``kept`` also has the means of its loadings."""
+        columns, core, rng = self.columns, self.core, self.rng
         self._fill()
-        self.variables.update(self.x, self.z, self.weights, columns.short, columns.seen, rng)
-        self.core.update(self.z * np.sqrt(self.weights)[:, None], rng)
+        self.variables.wants_means, pull = kept, core.rate * core.psi
+        stretch = self.variables.update(
+            self.x, self.z, self.weights, columns.short, columns.seen, pull, rng
+        )
+        core.update(self.z * np.sqrt(self.weights)[:, None], stretch, rng)
+        self.z[:, : self.blocks.K] *= stretch
         if self.options.center:
             self._update_means()
         self._update_scores()
@@ -96,11 +95,10 @@ class Chain:
         self.z = scores.mean + scores.error / np.sqrt(self.weights)[:, None]
 
     def _fill(self) -> None:
-        (d, w, L, _), K, codes = self.draw, self.blocks.K, self.blocks.codes
-        rows, columns = self.columns.filled
-        for b in batches(len(rows), 2 * L.shape[1] + 4):
-            t, i = rows[b], columns[b]
-            mean = w[i] * self.z[t, codes[i]] + np.einsum("cj,cj->c", L[i], self.z[t, K:])
+        (d, w, L, _), K, (t, i) = self.draw, self.blocks.K, self.columns.gaps.cells
+        if len(t):
+            gappy, place = self.columns.gappy, self.columns.place
+            mean = w[i] * self.z[t, self.blocks.codes[i]] + (L[gappy] @ self.z[:, K:].T)[place, t]
             self.x[i, t] = mean + np.sqrt(d[i] / self.weights[t]) * self.rng.standard_normal(len(t))
 
     def _update_means(self) -> None:
@@ -109,11 +107,11 @@ class Chain:
         short, own = self.columns.short, self.columns.seen * u
         total, sums = np.full(blocks.n, u.sum()), u @ self.z
         residual = self.x @ u - factored.combine(sums[None], blocks, w, L)[0]
-        if short.size:  # their gaps hold zeros
+        if short.size:
             total[short], theirs = own.sum(axis=1), own @ self.z
             fitted = w[short] * theirs[np.arange(len(short)), blocks.codes[short]]
             fitted += (L[short] * theirs[:, blocks.K :]).sum(axis=1)
-            residual[short] = self.x[short] @ u - fitted
+            residual[short] = (self.x[short] * own).sum(axis=1) - fitted
         precision = total / d + MEAN_SD**-2
         mu = (residual + total * self.mu) / d + np.sqrt(precision) * rng.standard_normal(blocks.n)
         mu /= precision

@@ -37,15 +37,17 @@ class Core:
         start, self.prior = prior.start, prior
         self.K, self.q, self.hidden = start.g.shape[1], start.f.shape[1], start.hidden
         self.psi = 0.3 * (start.g**2).mean(axis=0) + 0.01
+        self.rate = 1.0
         self.kappa = np.ones(self.q + self.hidden.shape[1])
         self.strength = prior.strength or prior.typical_strength
         self.Phi = np.eye(self.K + self.q)
         self._links: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
-    def update(self, z: np.ndarray, rng: np.random.Generator) -> None:
-        """Given scores (T, K + q) that are independent N(0, Φ)."""
+    def update(self, z: np.ndarray, stretch: np.ndarray | float, rng: np.random.Generator) -> None:
+        """Given scores (T, K + q) that are independent N(0, Φ), once g and √ψ are stretched."""
         (T, _), K, p = z.shape, self.K, len(self.kappa)
-        g, f = z[:, :K], np.hstack([z[:, K:], self._draw_hidden(z, rng)])
+        g, f = z[:, :K] * stretch, np.hstack([z[:, K:], self._draw_hidden(z, rng)])
+        self.psi *= stretch**2
         ff = f.T @ f
         shrunk = inverse_root(ff + np.diag(1 / self.kappa))
         explained = g.T @ f @ shrunk.T
@@ -60,8 +62,8 @@ class Core:
         self.kappa = inverse_gamma(
             fp.FACTOR_SHAPE + K / 2, fp.LINK_SCALE + (links**2).sum(axis=0) / 2, rng
         )
-        rate = draw_rate(self.psi, fp.BLOCK_SHAPE, fp.BLOCK_RATE, rng)
-        rates = rate + self.strength * (white**2).sum(axis=0) / 2
+        self.rate = draw_rate(self.psi, fp.BLOCK_SHAPE, fp.BLOCK_RATE, rng)
+        rates = self.rate + self.strength * (white**2).sum(axis=0) / 2
         self.psi = rng.standard_gamma(fp.BLOCK_SHAPE + dof / 2, K) / rates
         both = np.vstack([Gamma @ F, F[: self.q]])
         self.Phi = both @ both.T

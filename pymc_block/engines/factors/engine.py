@@ -44,7 +44,6 @@ class FactorGibbs(Engine):
     method, title, with_factors = "gibbs", "the Gibbs sampler", True
     dims: ClassVar[dict[str, Dims]] = {
         "weights": (FEATURE,),
-        "noise": (FEATURE,),
         "kept_position": KEPT[1:],
         "kept_sigma": (*KEPT, FEATURE),
         "kept_weights": (*KEPT, FEATURE),
@@ -69,7 +68,7 @@ class FactorGibbs(Engine):
         q = problem.factors if isinstance(problem.factors, int) else min(MOST_FACTORS, n)
         count, whole = sampling.draws * sampling.chains, n * (q + 3) + (K + q) ** 2
         kept = min(count * whole, max(KEPT_FLOATS, LEAST_KEPT * whole))
-        return count * (K * K + 4 * n + T) + 2 * kept + (4 + sampling.chains) * T * n
+        return count * (K * K + 3 * n + T) + 2 * kept + (4 + sampling.chains) * T * n
 
     def fit(
         self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
@@ -80,7 +79,7 @@ class FactorGibbs(Engine):
         def run(number: int, rng: np.random.Generator) -> Iterator[None]:
             chain = Chain(problem, prior, columns, rng)
             for draw in range(-sampling.tune, sampling.draws):
-                chain.sweep()
+                chain.sweep(kept=draw in record.slots)
                 if draw >= 0:
                     record.add(number, draw, chain)
                 yield
@@ -186,6 +185,7 @@ def _summaries(problem: Problem, record: Record) -> dict[str, np.ndarray]:
     return {
         **{f"kept_{name}": x for name, x in kept.items()},
         "kept_position": record.which,
+        "kept_noise": record.noise,
         "kept_loadings": record.loadings,
         "kept_cov": record.Phi,
         **dict(zip(_AVERAGE, average(smooth, problem.partition, shifts, unit), strict=True)),

@@ -28,7 +28,7 @@ class Record:
     """Arrays (chain, draw, ...) that the chains fill.
 
     In each draw, (x − mu) / sigma has the scale matrix of weights, noise, loadings and Φ, and Φ has
-    a unit diagonal. The ``kept`` draws have their loadings and Φ too. ``smooth`` has the same ones
+    a unit diagonal. The ``kept`` draws have their noise, loadings and Φ too. ``smooth`` has the same ones
     in the prior's units, with the weights and loadings integrated out given the scores: their
     means, and their variance added to d.
     """
@@ -38,16 +38,17 @@ class Record:
         (T, n), K, q = problem.values.shape, self.blocks.K, prior.start.f.shape[1]
         lead, m = (sampling.chains, sampling.draws), K + q
         shapes: dict[str, tuple[int, ...]] = {"rho": (K, K)}
-        shapes |= dict.fromkeys(["sigma", "weights", "noise"] + ["mu"] * options.center, (n,))
+        shapes |= dict.fromkeys(["sigma", "weights"] + ["mu"] * options.center, (n,))
         shapes |= {"nu": ()} if options.heavy_tails else {}
         self.draws = {name: np.empty((*lead, *shape)) for name, shape in shapes.items()}
         self.log_likelihood, self.strength = np.empty((*lead, T)), np.empty(lead)
         most = max(LEAST_KEPT, KEPT_FLOATS // (n * (q + 3) + m * m))
         count = min(sampling.draws, -(-most // sampling.chains))
         self.which = np.arange(count) * sampling.draws // count
-        self._slots = {draw: slot for slot, draw in enumerate(self.which)}
+        self.slots = {draw: slot for slot, draw in enumerate(self.which)}
         some = sampling.chains, count
         self.loadings, self.Phi = np.empty((*some, n, q)), np.empty((*some, m, m))
+        self.noise = np.empty((*some, n))
         self.smooth = Factors(*(np.empty((*some, *s)) for s in [(n,), (n,), (n, q), (m, m)]))
 
     def add(self, number: int, draw: int, chain: Chain) -> None:
@@ -65,18 +66,19 @@ class Record:
         side = np.append(side, np.ones(L.shape[1]))
         unit = side * np.sqrt(canonical.diagonal(Phi))
         out["rho"][at], out["sigma"][at] = rho, prior.unit * sd * np.sqrt(chain.level)
-        out["weights"][at], out["noise"][at] = w * unit[blocks.codes] / sd, np.sqrt(d) / sd
+        out["weights"][at] = w * unit[blocks.codes] / sd
         if "mu" in out:
             out["mu"][at] = prior.mean + prior.unit * chain.mu
         if "nu" in out:
             out["nu"][at] = chain.nu
         self.log_likelihood[at] = chain.terms.log_density(chain.nu if "nu" in out else None)
         self.strength[at] = chain.core.strength
-        if draw not in self._slots:
+        if draw not in self.slots:
             return
-        at = number, self._slots[draw]
+        at = number, self.slots[draw]
         mean_w, mean_L = chain.variables.mean_w, chain.variables.mean_L
         self.loadings[at], self.Phi[at] = L * unit[K:] / sd[:, None], Phi / np.outer(unit, unit)
+        self.noise[at] = np.sqrt(d) / sd
         doubt = factored.common_variance(Phi, blocks, w - mean_w, L - mean_L)
         self.smooth.d[at], self.smooth.L[at] = chain.level * (d + doubt), mean_L
         self.smooth.w[at] = mean_w * side[blocks.codes]

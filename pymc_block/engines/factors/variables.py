@@ -36,6 +36,8 @@ class Variables:
         start, self.prior, self.blocks = prior.start, prior, blocks
         self.w, self.L, self.d = start.signs.copy(), start.loadings.copy(), start.noise.copy()
         self.mean_w, self.mean_L, self.signs = self.w.copy(), self.L.copy(), self.w.copy()
+        #: Only some draws need ``mean_L``.
+        self.wants_means = False
         self.spread, self.local = np.full(blocks.K, 0.1), np.ones(blocks.n)
         self.tau = (self.L**2).mean(axis=0) + prior.loading_scale
         self.delta, self.shape = blocks.sum(self.d) / blocks.sizes, 1.0
@@ -47,57 +49,85 @@ class Variables:
         weights: np.ndarray,
         short: np.ndarray,
         seen: np.ndarray,
+        pull: np.ndarray,
         rng: np.random.Generator,
-    ) -> None:
+    ) -> np.ndarray:
         """Given centred and filled columns x (n, T), scores (T, K + q) and row weights (T,).
 
         The columns ``short`` use only the cells that are ``seen`` (len(short), T): their own
-        filled cells would hold them still.
+        filled cells would hold them still. First each g_k is multiplied by `_stretch`'s α_k, and
+        those (K,) are returned.
         """
         K, codes, T = self.blocks.K, self.blocks.codes, len(z)
         g, f, old = np.ascontiguousarray(z[:, :K].T), z[:, K:] * np.sqrt(self.tau), self.d.copy()
         ff, axes = np.linalg.eigh(f.T * weights @ f)
         turned, ug = weights[:, None] * f @ axes, g * weights
         xx, xg = np.empty((2, len(x)))
-        for b in batches(len(x), 32 * T):  # pieces that stay in the cache
-            xx[b], xg[b] = x[b] ** 2 @ weights, np.einsum("it,it->i", x[b], ug[codes[b]])
-        gg, gf = (g * ug).sum(axis=1)[codes], (g @ turned)[codes]
+        for b in batches(len(x), 64 * T):  # pieces that stay in the cache
+            xx[b], xg[b] = x[b] ** 2 @ weights, _dot(x[b], ug[codes[b]])
+        gg, gf = _dot(g, ug), g @ turned
+        alpha = self._stretch(xg, gg, ug @ z[:, K:], pull, rng)
+        g = g * alpha[:, None]
+        xg, gg, gf = xg * alpha[codes], (gg * alpha**2)[codes], (gf * alpha[:, None])[codes]
         self._draw(slice(None), Products(xx, xg, gg, x @ turned, gf, ff, axes, T), old, rng)
         for b in batches(len(short), T * (f.shape[1] + 1)):
             i, u = short[b], seen[b] * weights
             ff, axes = np.linalg.eigh(f.T * u[:, None] @ f)
             own = g[codes[i]]
             xx, xg, gg = ((u * a).sum(axis=1) for a in (x[i] ** 2, x[i] * own, own**2))
-            xf, gf = (np.einsum("ij,ijk->ik", u * a @ f, axes) for a in (x[i], own))
+            xf, gf = (_turn(u * a @ f, axes) for a in (x[i], own))
             self._draw(i, Products(xx, xg, gg, xf, gf, ff, axes, seen[b].sum(axis=1)), old, rng)
         self._update_shrinkage(rng)
+        return alpha
+
+    def _stretch(
+        self,
+        xg: np.ndarray,
+        gg: np.ndarray,
+        gf: np.ndarray,
+        pull: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """A factor α for each g_k, for its rows of Γ and Ω, and for √ψ_k.
+
+        Where the members say little about g_k, it and its variance would hold each other still.
+        The likelihood is normal in α. Of the prior only ψ_k's changes, which with the Jacobian
+        gives α^(2 shape − 1) exp(−``pull`` α²). Metropolis's rule deals with the power.
+        """
+        blocks, share = self.blocks, self.w / self.d
+        precision = gg * np.bincount(blocks.codes, share * self.w) + 2 * pull
+        linear = np.bincount(blocks.codes, share * (xg - _dot(self.L, gf[blocks.codes])))
+        alpha = (linear + np.sqrt(precision) * rng.standard_normal(blocks.K)) / precision
+        return np.where(rng.random(blocks.K) < alpha.clip(0) ** (2 * fp.BLOCK_SHAPE - 1), alpha, 1)
 
     def _draw(
         self, i: slice | np.ndarray, p: Products, noise: np.ndarray, rng: np.random.Generator
     ) -> None:
         """The sign with w and L integrated out, then w with L integrated out, then L, then d."""
-        codes, d, dot = self.blocks.codes[i], noise[i], _dot
+        codes, d = self.blocks.codes[i], noise[i]
         t, ff = self.spread[codes], p.ff.clip(0)
-        gain = 1 / (ff + (d / self.local[i])[:, None])
+        gain = np.reciprocal(ff + (d / self.local[i])[:, None])
         slope = gain * p.gf
-        precision = (p.gg - dot(slope, p.gf)).clip(0) / d + 1 / t
-        linear = (p.xg - dot(slope, p.xf)) / d
+        precision = (p.gg - _dot(slope, p.gf)).clip(0) / d + 1 / t
+        linear = (p.xg - _dot(slope, p.xf)) / d
         mean_sign = np.tanh(linear / (t * precision))
         signs = np.where(rng.uniform(-1, 1, len(d)) < mean_sign, 1.0, -1.0)
         mean_w = (linear + mean_sign / t) / precision
         w = (linear + signs / t) / precision + rng.standard_normal(len(d)) / np.sqrt(precision)
-        alone = gain * p.xf
-        L = np.sqrt(gain * d[:, None]) * rng.standard_normal(gain.shape)
-        L += alone - w[:, None] * slope
-        squares = p.xx + w * (w * p.gg - 2 * p.xg + 2 * dot(L, p.gf)) + dot(L, L * ff - 2 * p.xf)
+        left = p.xf - w[:, None] * p.gf
+        L = rng.standard_normal(gain.shape)
+        L *= np.sqrt(gain * d[:, None])
+        L += gain * left
+        squares = p.xx + w * (w * p.gg - 2 * p.xg) + _dot(L, L * ff) - 2 * _dot(L, left)
         squares = squares.clip(0) + fp.JITTER * p.rows
         self.d[i] = inverse_gamma(
             self.shape + p.rows / 2, self.shape * self.delta[codes] + squares / 2, rng
         )
         self.signs[i], self.w[i], self.mean_w[i] = signs, w, mean_w
         back = p.axes.swapaxes(-1, -2) * np.sqrt(self.tau)
-        for out, value in ((self.L, L), (self.mean_L, alone - mean_w[:, None] * slope)):
-            out[i] = value @ back if back.ndim == 2 else np.einsum("ij,ijk->ik", value, back)
+        self.L[i] = _turn(L, back)
+        if self.wants_means:
+            self.mean_L[i] = _turn(gain * p.xf - mean_w[:, None] * slope, back)
 
     def _update_shrinkage(self, rng: np.random.Generator) -> None:
         blocks, (n, q), squares = self.blocks, self.L.shape, self.L**2
@@ -131,6 +161,10 @@ class Variables:
         self.shape *= np.exp(slice_step(target, target(0.0), 8 / np.sqrt(n), rng)[0])
         shapes = fp.BLOCK_SHAPE + self.shape * blocks.sizes
         self.delta = rng.standard_gamma(shapes) / (rate + self.shape * precisions)
+
+
+def _turn(L: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    return L @ axes if axes.ndim == 2 else np.einsum("ij,ijk->ik", L, axes)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
