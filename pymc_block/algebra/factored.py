@@ -40,8 +40,10 @@ def common_variance(
 ) -> np.ndarray:
     """The diagonal (..., n) of B core B'."""
     K, k = blocks.K, blocks.codes
-    rest = 2 * w[..., None] * core[..., k, K:] + L @ core[..., K:, K:]
-    return w * w * core[..., k, k] + np.einsum("...ij,...ij->...i", rest, L)
+    cross, own = (
+        np.einsum("...ij,...ij->...i", x, L) for x in (core[..., k, K:], L @ core[..., K:, K:])
+    )
+    return w * (w * core[..., k, k] + 2 * cross) + own
 
 
 class Covariance:

@@ -35,9 +35,10 @@ def average(draws: Factors, blocks: Partition, shifts: np.ndarray, unit: np.ndar
         return np.concatenate([on_blocks, V.T @ Ls], axis=-1)
 
     def times(V: np.ndarray) -> np.ndarray:
-        """(M − I)V."""
-        result = shifts.T @ (shifts @ V)
-        for ws, Ls, Phi in map(each, parts):
+        """About (M − I)V. Single precision is enough to find directions, and twice as fast."""
+        result, V = shifts.T @ (shifts @ V), V.astype(np.float32)
+        for b in parts:
+            ws, Ls, Phi = (x.astype(np.float32) for x in each(b))
             inner = across(V, ws, Ls) @ Phi / S
             result += np.tensordot(Ls, inner[..., K:], ([0, 2], [0, 2]))
             for k, i in enumerate(blocks.members):

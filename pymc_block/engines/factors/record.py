@@ -12,7 +12,7 @@ from pymc_block.model.factor_scores import Factors
 from pymc_block.model.problem import Problem
 
 #: About how many numbers the whole draws may take, and how many of them there are at least.
-KEPT_FLOATS, LEAST_KEPT = 10_000_000, 100
+KEPT_FLOATS, LEAST_KEPT = 22_000_000, 100
 
 
 def block_means(blocks: Partition, w: np.ndarray, L: np.ndarray, Phi: np.ndarray) -> np.ndarray:
@@ -47,9 +47,12 @@ class Record:
         self.which = np.arange(count) * sampling.draws // count
         self.slots = {draw: slot for slot, draw in enumerate(self.which)}
         some = sampling.chains, count
-        self.loadings, self.Phi = np.empty((*some, n, q)), np.empty((*some, m, m))
+        # Where space is short, twice the draws are worth more than eight more digits.
+        digits = np.float32 if count < sampling.draws else np.float64
+        self.loadings, self.Phi = np.empty((*some, n, q), digits), np.empty((*some, m, m))
         self.noise = np.empty((*some, n))
-        self.smooth = Factors(*(np.empty((*some, *s)) for s in [(n,), (n,), (n, q), (m, m)]))
+        d, w = np.empty((2, *some, n))
+        self.smooth = Factors(d, w, np.empty_like(self.loadings), np.empty_like(self.Phi))
 
     def add(self, number: int, draw: int, chain: Chain) -> None:
         (d, w, L, Phi), blocks, prior, at = chain.draw, self.blocks, self.prior, (number, draw)
