@@ -30,7 +30,9 @@ def build_factor_model(problem: Problem, table: Table) -> pm.Model:
         mu = 0.0
         if options.center:
             shift = pm.Normal("mu_shift", 0, floats(fp.MEAN_SD), dims=FEATURE)
-            mu = pm.Deterministic("mu", floats(prior.mean) + floats(prior.unit) * shift, dims=FEATURE)
+            mu = pm.Deterministic(
+                "mu", floats(prior.mean) + floats(prior.unit) * shift, dims=FEATURE
+            )
         _record(w, L, d, Phi, scale, prior, blocks)
 
         shared = {"mu": mu, "weights": w, "noise": pt.sqrt(d), "loadings": L, "cov": Phi}

@@ -1,7 +1,8 @@
 """How far variables and pairs depart from their blocks' correlations, in standard errors.
 
 A block's value is here the average of its sample correlations. The posterior mean would not do:
-the prior shrinks it, and that is no fault of the partition.
+the prior shrinks it, and that is no fault of the partition. With factors each pair has a value of
+its own, which is the posterior mean.
 """
 
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_block._batches import batches
+from pymc_block.algebra.factored import Covariance, combine
 from pymc_block.algebra.partition import Partition
 from pymc_block.model.rows import RowModel
 from pymc_block.tables.coordinates import FEATURE, OBS
@@ -51,6 +53,9 @@ def find_departures(fit: Fit, prob: float) -> tuple[Departures, Departures]:
     by_block, by_pair = -ndtri((1 - prob) / 4 / np.array([n * K, max(n * (n - 1) // 2, 1)]))
     rho = _ratio(blocks.indicator @ sums, blocks.indicator @ counts)
     (gain, rows), averages = _gains(sums, counts, seen, blocks), _ratio(sums, counts)
+    if fit.engine.with_factors:
+        C = fit.engine.covariance(fit.arrays())
+        return _from_covariance(C, x, seen, center, averages, gain, rows, (by_block, by_pair))
     c, phi = _weights(x, seen, blocks)
     weighted = seen.T @ blocks.sum(seen * c)
     weighted[np.arange(n), blocks.codes] -= seen.sum(axis=0) * c
@@ -74,6 +79,36 @@ def find_departures(fit: Fit, prob: float) -> tuple[Departures, Departures]:
     z, other, observed, expected, left = map(np.concatenate, zip(*found, strict=True))
     against = (c < 0) | (c[other] < 0)
     return variables, Departures(z, other, observed, expected, by_pair, beyond // 2, left, against)
+
+
+def _from_covariance(
+    C: Covariance,
+    x: np.ndarray,
+    seen: np.ndarray,
+    center: int,
+    averages: np.ndarray,
+    gain: np.ndarray,
+    rows: np.ndarray,
+    limits: tuple[float, float],
+) -> tuple[Departures, Departures]:
+    """Departures from the correlations of a fit with factors, whose weights explain no more."""
+    blocks, sd = C.partition, np.sqrt(C.variances)
+    B = blocks, C.weights / sd, C.loadings / sd[:, None]
+    implied, found, beyond = np.empty(averages.shape), [], 0
+    for part, r, overlap in _correlations(x, seen):
+        own = np.hstack([B[1][part, None] * np.eye(blocks.K)[blocks.codes[part]], B[2][part]])
+        expected = combine(own @ C.core, *B)
+        implied[part] = _ratio(blocks.sum(expected * overlap), blocks.sum(overlap))
+        z = _score(r, expected, overlap - center)
+        found.append(_largest(z, r, expected))
+        beyond += int((z > limits[1]).sum())
+    z, other, has, wants = _largest(
+        _score(gain * averages, gain * implied, rows - center), averages, implied
+    )
+    none = np.zeros(blocks.n, dtype=bool)
+    variables = Departures(z, other, has, wants, limits[0], int((z > limits[0]).sum()), z, none)
+    z, other, has, wants = map(np.concatenate, zip(*found, strict=True))
+    return variables, Departures(z, other, has, wants, limits[1], beyond // 2, z, none)
 
 
 def _normal_rows(fit: Fit, center: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from pymc_block._aliases import blocks_or_partition
 from pymc_block._messages import warning_once
 from pymc_block._types import Kind, Likelihood, Scales, TableLike
 from pymc_block.distributions.default_model import build_model
+from pymc_block.distributions.factor_model import build_factor_model
 from pymc_block.model.problem import Options
 from pymc_block.tables import read_table
 from pymc_block.workflow.problem import PriorCenter, Structure, read_problem, warn_of_slips
@@ -32,6 +33,9 @@ def block_model(
     It records ``rho``, ``A``, ``lam``, ``sigma``, ``mu`` and ``nu`` as `fit` does, and observes
     ``x``. Every sampler starts it at the MLE, or at a regularised estimate where there is none.
 
+    For `BlockFactors` it is the model of the Gibbs sampler, and records ``weights`` in place of
+    ``A`` and ``lam``. Only the weights' signs start from the data. It suits small problems.
+
     Parameters
     ----------
     data, blocks, kind, likelihood, center, scales, prior_center, prior_strength
@@ -52,6 +56,8 @@ def block_model(
     table = read_table(data)
     problem = read_problem(table, blocks, options, prior_center)
     warn_of_slips(table, problem.partition, options, signs=problem.factors is None)
+    if problem.factors is not None:
+        return build_factor_model(problem, table)
     return build_model(problem, table)[0]
 
 

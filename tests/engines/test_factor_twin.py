@@ -1,0 +1,41 @@
+"""The Gibbs sampler for blocks with factors, against NUTS on the same model."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_block as pb
+from tests.engines.agreement import discrepancies
+from tests.workflow.helpers import QUIET, SEED
+
+pytestmark = pytest.mark.compiled
+CODES = np.array([0, 1, 0, 1, 0, 1, 0, 2, 3, 3])
+
+
+def rows(rng, T=30):
+    """Few rows, so that the prior matters, but signs that are beyond doubt."""
+    g = rng.normal(size=(T, 4)) + 0.6 * rng.normal(size=(T, 1))
+    x = g[:, CODES] * [1, 1, -1, 1, 0.8, 1.2, 1, 1, 1, 1] + 0.6 * rng.normal(size=(T, 10))
+    x += 0.4 * rng.normal(size=(T, 1)) * [1, -1, 1, 1, -1, 0, 0, 1, 0, 0]
+    x = x / np.sqrt(rng.chisquare(6, (T, 1)) / 6) * np.arange(1, 11) + 3
+    x[rng.random(x.shape) < 0.05] = x[:13, 4] = np.nan
+    return x
+
+
+def test_gibbs_agrees_with_nuts():
+    x, structure = rows(np.random.default_rng(0)), pb.BlockFactors(CODES, 1)
+    gibbs = pb.fit(x, structure, likelihood="studentt", draws=5000, chains=1, **QUIET)
+    with pb.block_model(x, structure, likelihood="studentt"):
+        nuts = pm.sample(
+            1000,
+            tune=400,
+            chains=1,
+            nuts_sampler="nutpie",
+            var_names=list(gibbs.posterior),
+            compute_convergence_checks=False,
+            random_seed=SEED,
+            progressbar=False,
+        )
+    z, errors = discrepancies(gibbs, nuts)
+    assert np.abs(z).max() < 5
+    assert np.median(errors) < 0.1
