@@ -1,26 +1,34 @@
 """What the package's random variables share."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import constant_fold, normalize_rng_param
-from pytensor.tensor import TensorVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
+
+#: The lengths of a draw's leading axes.
+Batch: TypeAlias = tuple[TensorVariable, ...]
 
 
 class GraphRV(SymbolicRandomVariable):
     """A random variable whose draws are a graph of existing Ops, so that every backend has it."""
 
     @staticmethod
-    def draw(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
+    def draw(
+        rng: Variable, batch: Batch, *params: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
         """The next generator, and draws whose leading axes are ``batch``."""
         raise NotImplementedError
 
     @classmethod
-    def rv_op(cls, *params: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+    def rv_op(
+        cls, *params: TensorLike, size: TensorLike | None = None, rng: Variable | None = None
+    ) -> TensorVariable:
         outer = [pt.as_tensor(p) for p in params]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         # Fresh inner inputs, because one tensor may be passed for several parameters.
@@ -34,5 +42,5 @@ class GraphRV(SymbolicRandomVariable):
 
 def constant(x: TensorVariable, ndim: int) -> np.ndarray:
     """The numbers of a constant parameter, without any batch axes that PyMC has added."""
-    values = np.asarray(constant_fold([x])[0])
+    values = np.asarray(x.data if isinstance(x, Constant) else constant_fold([x])[0])
     return values.reshape(values.shape[values.ndim - ndim :])

@@ -6,10 +6,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_block.algebra.canonical import PLACEHOLDER
-from pymc_block.distributions.base import GraphRV
+from pymc_block.distributions.base import Batch, GraphRV
 from pymc_block.distributions.linalg import (
     diagonal,
     fill,
@@ -35,7 +36,9 @@ class PackedConjugateRV(GraphRV):
     _print_name = ("BlockCovariancePrior", "\\operatorname{BlockCovariancePrior}")
 
     @staticmethod
-    def draw(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
+    def draw(
+        rng: Variable, batch: Batch, *params: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
         root, v, dof, scale = params[:4]
         K, m = root.type.shape[-1], dof.type.shape[-1]
         rng, normals = pm.Normal.dist(size=(*batch, K, K), rng=rng).owner.outputs

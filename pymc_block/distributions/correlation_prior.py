@@ -20,7 +20,7 @@ from pytensor.tensor import TensorVariable
 from pymc_block._messages import check_positive
 from pymc_block.algebra import canonical
 from pymc_block.algebra.partition import PartitionLike, as_partition
-from pymc_block.distributions.base import GraphRV, constant
+from pymc_block.distributions.base import Batch, GraphRV, constant
 from pymc_block.distributions.linalg import (
     diagonal,
     floats,
@@ -47,7 +47,9 @@ class BlockCorrelationRV(GraphRV):
     _print_name = ("BlockCorrelationPrior", "\\operatorname{BlockCorrelationPrior}")
 
     @staticmethod
-    def draw(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
+    def draw(
+        rng: Variable, batch: Batch, *params: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
         alpha, beta = _beta_shapes(*params[:4])
         K, sizes = params[4].type.shape[-1], params[4].astype(alpha.dtype)
         rng, b = pm.Beta.dist(alpha, beta, size=(*batch, K, K), rng=rng).owner.outputs
@@ -78,8 +80,8 @@ class BlockCorrelationPrior(Continuous):
     strength : tensor_like, default 5
         About how many rows of data the centre is worth.
     start : Estimate, optional
-        A result of `mle`, to start at and to scale the sampler's coordinates by. It never
-        changes the prior.
+        A result of `mle`, to start at and to scale the sampler's coordinates by. It leaves
+        this prior as it is.
 
     Examples
     --------

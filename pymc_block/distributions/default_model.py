@@ -1,20 +1,21 @@
 """The graph of the model that `fit` samples."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_block._types import Kind
 from pymc_block.algebra import canonical
+from pymc_block.algebra.names import flat_index
 from pymc_block.algebra.partition import Partition
 from pymc_block.distributions import linalg
 from pymc_block.distributions.conjugate_prior import conjugate_variable
 from pymc_block.distributions.linalg import floats
-from pymc_block.distributions.markers import FromWhitener
+from pymc_block.distributions.markers import FromRecorded, FromWhitener
 from pymc_block.distributions.multivariate import BlockMvNormal, BlockMvStudentT
+from pymc_block.distributions.naming import take_by_name
 from pymc_block.distributions.priors import log_normal, relative_scales
 from pymc_block.distributions.whitening import BlockAffine
 from pymc_block.estimation.default_prior import Canonical, DefaultPrior
@@ -46,7 +47,7 @@ def build_model(problem: Problem, table: Table | None = None) -> tuple[pm.Model,
         if heavy_tails:
             scale *= _level(A, lam, start, blocks, len(problem.values))
         mu = _mean(default, typical, blocks) if options.center else 0.0
-        _record(A, lam, scale, blocks, options.kind)
+        A, lam, scale = _record(A, lam, scale, blocks, options.kind)
 
         shared = {"mu": mu, "A": A, "lam": lam, "sigma": scale, "partition": blocks.codes}
         shared |= {"observed": table.values, "dims": (OBS, FEATURE)}
@@ -54,6 +55,9 @@ def build_model(problem: Problem, table: Table | None = None) -> tuple[pm.Model,
             BlockMvStudentT("x", nu=pm.Gamma("nu", floats(NU_SHAPE), floats(NU_RATE)), **shared)
         else:
             BlockMvNormal("x", **shared)
+    for name, dims in DIMS.items():
+        if dims and name in model.named_vars:
+            take_by_name(model[name], *(flat_index(model.coords[dim]) for dim in dims))
     return model, default.strength
 
 
@@ -65,7 +69,9 @@ def _mean(prior: DefaultPrior, typical: Canonical, blocks: Partition) -> TensorV
     return pm.Normal("mu", mean, sd, dims=FEATURE, default_transform=transform)
 
 
-def _level(A: Any, lam: Any, start: Canonical, blocks: Partition, rows: int) -> TensorVariable:
+def _level(
+    A: TensorVariable, lam: TensorVariable, start: Canonical, blocks: Partition, rows: int
+) -> TensorVariable:
     """A factor that replaces the overall size of (A, λ) by a variable with a wide prior.
 
     Each Student-t row has a scale of its own, so T rows say little about that size however wide
@@ -86,13 +92,20 @@ def _looseness(prior: Conjugate, approximation: Conjugate) -> float:
     return float(np.sqrt(strong / weak))
 
 
-def _record(A: Any, lam: Any, scale: TensorVariable, blocks: Partition, kind: str) -> None:
-    sizes = blocks.sizes
-    rho, sd = linalg.to_correlation(A, lam, sizes)
+def _record(
+    A: TensorVariable, lam: TensorVariable, scale: TensorVariable, blocks: Partition, kind: Kind
+) -> list[TensorVariable]:
+    """Record A and λ, and from them ρ and σ. Returns (A, λ, σ) again, as a function of those."""
+    sizes, codes, direct = blocks.sizes, np.array(blocks.codes), [A, lam, scale]
+    sd = linalg.to_correlation(A, lam, sizes)[1]
     unit = 1 / sd if kind == "correlation" else scale[[i[0] for i in blocks.members]]
     A, lam = A * linalg.outer(unit), linalg.fill_singles(lam * unit**2, A, sizes)
     if kind == "correlation":
         A = linalg.with_diagonal(A, linalg.fill_singles(linalg.diagonal(A), A, sizes), blocks.K)
-    recorded = {"rho": rho, "A": A, "lam": lam, "sigma": scale * sd[np.array(blocks.codes)]}
-    for name, value in recorded.items():
-        pm.Deterministic(name, value, dims=DIMS[name])
+    A, lam = (pm.Deterministic(name, x, dims=DIMS[name]) for name, x in [("A", A), ("lam", lam)])
+    rho, own = linalg.to_correlation(A, lam, sizes)
+    sigma = scale * sd[codes] if kind == "correlation" else own[codes]
+    rho = pm.Deterministic("rho", rho, dims=DIMS["rho"])
+    sigma = pm.Deterministic("sigma", sigma, dims=DIMS["sigma"])
+    pm.modelcontext(None).deterministics.sort(key=lambda x: x is not rho)  # first in a summary
+    return FromRecorded.of([A, lam, rho, sigma], direct, sizes)

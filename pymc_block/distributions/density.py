@@ -113,7 +113,12 @@ def checked_value(value: TensorVariable, n: int) -> tuple[TensorVariable, np.nda
         if known.shape[-1] == n:
             return pt.as_tensor(known), known
     elif all(isinstance(root, Constant | SharedVariable) for root in roots):
-        value = _no_late_gaps(value, ~pt.isnan(value.sum()))
+        width = CheckAndRaise(
+            ValueError,
+            f"the data do not have a column for each of the {n} labels; give one label per column, "
+            "or give the data dims whose coords name the columns",
+        )
+        value = _no_late_gaps(width(value, pt.eq(value.shape[-1], n)), ~pt.isnan(value.sum()))
     return pt.specify_shape(value, (*value.type.shape[:-1], n)), None
 
 

@@ -9,20 +9,21 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block.algebra.partition import PartitionLike, as_partition
-from pymc_block.distributions.base import GraphRV, constant
-from pymc_block.distributions.density import Terms
+from pymc_block.distributions.base import Batch
 from pymc_block.distributions.factor_density import factor_terms
 from pymc_block.distributions.linalg import diagonal, matvec
-from pymc_block.distributions.multivariate import RowDistribution, with_heavy_tails
 from pymc_block.distributions.parameters import factor_parameters
+from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 
 
-class _BlockFactorRV(GraphRV):
+class _BlockFactorRV(RowRV):
     """Parameters are (mu, sigma, weights, noise, loadings, chol, codes), and then any nu."""
+
+    codes_index = 6
 
     @staticmethod
     def draw(
-        rng: Variable, batch: tuple[TensorVariable, ...], *params: TensorVariable
+        rng: Variable, batch: Batch, *params: TensorVariable
     ) -> tuple[Variable, TensorVariable]:
         mu, sigma, weights, noise, loadings, chol, codes, *nu = params
         (n, q), size = loadings.type.shape[-2:], chol.type.shape[-1]
@@ -117,7 +118,7 @@ class BlockFactorMvNormal(RowDistribution):
         return pt.zeros_like(rv) + params[0]
 
     def logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
-        return _check(_terms(value, *params).normal(), *params)
+        return _logp(value, *params)
 
 
 class BlockFactorMvStudentT(RowDistribution):
@@ -169,18 +170,14 @@ class BlockFactorMvStudentT(RowDistribution):
         return pt.zeros_like(rv) + params[0]
 
     def logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
-        return _check(_terms(value, *params).student_t(params[-1]), *params)
+        return _logp(value, *params)
 
 
-def _terms(value: TensorVariable, *params: TensorVariable) -> Terms:
-    mu, sigma, weights, noise, loadings, chol, codes, *_ = params
-    return factor_terms(value, mu, sigma, weights, noise, loadings, chol, constant(codes, 1))
-
-
-def _check(logp: TensorVariable, *params: TensorVariable) -> TensorVariable:
-    _, sigma, _, noise, _, chol, *_ = params
+def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
+    mu, sigma, weights, noise, loadings, chol, codes, *nu = params
+    terms = factor_terms(value, mu, sigma, weights, noise, loadings, chol, codes_for(value, codes))
     return check_parameters(
-        logp,
+        terms.student_t(*nu) if nu else terms.normal(),
         sigma > 0,
         noise > 0,
         diagonal(chol) > 0,

@@ -1,12 +1,14 @@
 """Ops that pair a Numba kernel with the plain graph that says what it computes.
 
 The C and Numba backends run the kernel. Every other backend, batching and second derivatives get
-the plain graph in its place.
+the plain graph in its place. So do all backends if PyTensor changes the private hooks that a kernel
+needs.
 """
 
 import inspect
 import sys
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from hashlib import sha256
 from typing import Any
 
@@ -14,12 +16,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad
-from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node, vectorize_graph
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_block.distributions.compat import PullbackOp
+from pymc_block.distributions.compat import PullbackOp, Tensors
 
 
 class KernelOp(PullbackOp):
@@ -29,7 +32,13 @@ class KernelOp(PullbackOp):
 
     def __init__(self, *options: int) -> None:
         self.options = options
-        _register_with_numba()
+        self.registered = _register()
+
+    def __call__(self, *inputs: TensorLike, **kwargs: Any) -> Any:
+        if self.registered:
+            return super().__call__(*inputs, **kwargs)
+        outputs = self.plain(*map(pt.as_tensor, inputs))
+        return outputs if outputs[1:] else outputs[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self.options
@@ -39,13 +48,13 @@ class KernelOp(PullbackOp):
         for output, result in zip(outputs, results if outputs[1:] else [results], strict=True):
             output[0] = result
 
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         fresh = [x.copy() if x.dtype.startswith("float") else x for x in inputs]
         known = dict(zip(self.plain(*fresh), filled(outputs, cotangents), strict=True))
         return grad(None, fresh, known_grads=known, disconnected_inputs="ignore")
 
 
-def filled(outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+def filled(outputs: Tensors, cotangents: Tensors) -> Tensors:
     """The cotangents, with zeros for the outputs that nothing uses."""
     return [
         pt.zeros_like(out) if isinstance(g.type, DisconnectedType) else g
@@ -54,19 +63,30 @@ def filled(outputs: list[Any], cotangents: list[Any]) -> list[Any]:
 
 
 @cache
-def _register_with_numba() -> None:
-    # Importing PyTensor's Numba backend adds warning filters, so it waits until first use.
-    from pytensor.link.numba.dispatch import basic
+def _register() -> bool:
+    """Tell PyTensor how to batch a kernel and how to compile it. False if it no longer listens."""
+    try:
+        # Importing PyTensor's Numba backend adds warning filters, so it waits until first use.
+        from pytensor.graph.replace import _vectorize_node
+        from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-    @basic.register_funcify_and_cache_key(KernelOp)
-    def funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str | None]:
-        kernel, options = op.kernel, op.options
+        _vectorize_node.register(KernelOp)(_vectorize)
+        register_funcify_and_cache_key(KernelOp)(partial(_funcify, numba_njit))
+    except (ImportError, AttributeError, TypeError):
+        return False
+    return True
 
-        @basic.numba_njit
-        def run_kernel(*inputs: Any) -> Any:
-            return kernel(*(inputs + options))
 
-        return run_kernel, _cache_key(op.__module__, type(op).__name__, options)
+def _funcify(
+    jit: Callable[..., Any], op: KernelOp, node: Apply, **kwargs: Any
+) -> tuple[Callable[..., Any], str | None]:
+    kernel, options = op.kernel, op.options
+
+    @jit
+    def run_kernel(*inputs: np.ndarray) -> Any:
+        return kernel(*(inputs + options))
+
+    return run_kernel, _cache_key(op.__module__, type(op).__name__, options)
 
 
 @cache
@@ -78,8 +98,7 @@ def _cache_key(module: str, name: str, options: tuple[int, ...]) -> str | None:
     return sha256(f"{name}{options}{source}".encode()).hexdigest()
 
 
-@_vectorize_node.register(KernelOp)
-def _vectorize(op: KernelOp, node: Apply, *batched: Any) -> Any:
+def _vectorize(op: KernelOp, node: Apply, *batched: Variable) -> Apply | Tensors:
     if all(new.ndim == old.ndim for new, old in zip(batched, node.inputs, strict=True)):
         return op.make_node(*batched)
     core = [x.type() for x in node.inputs]
@@ -87,7 +106,7 @@ def _vectorize(op: KernelOp, node: Apply, *batched: Any) -> Any:
 
 
 @node_rewriter([KernelOp])
-def _use_plain_graph(fgraph: Any, node: Apply) -> list[TensorVariable]:
+def _use_plain_graph(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     return node.op.plain(*node.inputs)
 
 

@@ -4,21 +4,21 @@ A marker dissolves into its plain graph when compiled. Where one is not recognis
 the same, only slower.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.abstract import ValuedRV
-from pymc.logprob.transform_value import TransformedValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_block.algebra.partition import Partition
 from pymc_block.distributions.linalg import (
     correlation_to_canonical,
     fill_singles,
@@ -28,11 +28,12 @@ from pymc_block.distributions.linalg import (
     transpose,
     with_diagonal,
 )
+from pymc_block.distributions.naming import partition_of, tagged_codes
 
 
 class _Marker(OpFromGraph):
     @classmethod
-    def _apply(cls, graph: Callable[..., Any], *inputs: Any) -> Any:
+    def _apply(cls, graph: Callable[..., Sequence[Variable]], *inputs: Variable) -> Any:
         inner = [x.type() for x in inputs]
         return cls(inner, list(graph(*inner)), inline=True, on_unused_input="ignore")(*inputs)
 
@@ -44,6 +45,19 @@ class _Marker(OpFromGraph):
                 return x.owner.inputs
             x = _original(x)
         return None
+
+
+class BuiltFor(_Marker):
+    """x itself, and the partition that its prior was given."""
+
+    @classmethod
+    def of(cls, x: TensorVariable, partition: Partition) -> TensorVariable:
+        return cls._apply(lambda x, _: [x.copy()], x, tagged_codes(partition))
+
+    @classmethod
+    def partition(cls, x: object) -> Partition | None:
+        known = cls.inputs_of(x) if isinstance(x, Variable) else None
+        return None if known is None else partition_of(known[1])
 
 
 class FromFactor(_Marker):
@@ -67,7 +81,7 @@ class CanonicalToRho(_Marker):
 
     @classmethod
     def of(cls, chol: TensorVariable, lam: TensorVariable, sizes: np.ndarray) -> TensorVariable:
-        def graph(L: Any, lam: Any, _: Any) -> list[Any]:
+        def graph(L: TensorVariable, lam: TensorVariable, _: Variable) -> list[TensorVariable]:
             L = L / floats(np.sqrt(sizes))[:, None]
             means = L @ transpose(L)
             return [with_diagonal(means, fill_singles(1 - lam, means, sizes), len(sizes))]
@@ -82,6 +96,41 @@ class RhoToCanonical(_Marker):
     def of(cls, rho: TensorVariable, sizes: np.ndarray) -> list[TensorVariable]:
         return cls._apply(lambda rho, _: factor_rho(rho, sizes), rho, pt.as_tensor(np.array(sizes)))
 
+    @staticmethod
+    def opened(rho: TensorVariable, sizes: TensorVariable) -> list[TensorVariable]:
+        return factor_rho(rho, sizes.data)
+
+
+class FromRecorded(_Marker):
+    """(A, λ, σ) from a model's recorded ρ and σ, so that ``pm.do`` on those reaches the density.
+
+    Until then the density takes ``direct``, a quicker (A, λ, σ) of the same matrix. ``recorded``
+    holds each ``pm.Deterministic`` on the way to ρ and σ, and ends with those two.
+    """
+
+    @classmethod
+    def of(
+        cls, recorded: list[TensorVariable], direct: list[TensorVariable], sizes: np.ndarray
+    ) -> list[TensorVariable]:
+        def graph(*inputs: TensorVariable) -> list[TensorVariable]:
+            return cls._from_rho(inputs[-2], inputs[-1], sizes)
+
+        sources = [x.owner.inputs[0] for x in recorded]
+        return cls._apply(graph, pt.as_tensor(np.array(sizes)), *direct, *sources, *recorded)
+
+    @classmethod
+    def opened(cls, sizes: TensorVariable, *inputs: TensorVariable) -> list[TensorVariable]:
+        count = (len(inputs) - 3) // 2
+        direct, sources, recorded = inputs[:3], inputs[3:-count], inputs[-count:]
+        if all(_source(a) is _source(b) for a, b in zip(sources, recorded, strict=True)):
+            return list(direct)
+        return cls._from_rho(recorded[-2], recorded[-1], sizes.data)
+
+    @staticmethod
+    def _from_rho(rho: TensorVariable, sigma: TensorVariable, sizes: np.ndarray) -> list[Variable]:
+        A, lam = correlation_to_canonical(rho, sizes)
+        return [A, _spoilt_unless_symmetric(A, lam), sigma.copy()]
+
 
 def factor_rho(rho: TensorVariable, sizes: np.ndarray) -> list[TensorVariable]:
     """The Cholesky factor of A, and λ, for the correlations ρ."""
@@ -95,21 +144,24 @@ def factor(A: TensorVariable, lam: TensorVariable) -> list[TensorVariable]:
     """The Cholesky factor of A, and λ, which is spoilt if A is not symmetric."""
     if (known := FromFactor.inputs_of(A)) is not None:
         return [known[0], lam]
-    if FromWhitener.inputs_of(A) is None:
-        # The factorisation reads one triangle. A NaN makes logp refuse a bad other one.
-        lam = pt.where(is_symmetric(A)[..., None], lam, floats(np.nan))
+    if FromWhitener.inputs_of(A) is None and FromRecorded.inputs_of(A) is None:
+        lam = _spoilt_unless_symmetric(A, lam)
     return [pt.linalg.cholesky(A), lam]
 
 
-def shortcut(chol: TensorVariable, lam: TensorVariable) -> list[TensorVariable]:
-    """The same values, with each `RhoToCanonical` opened now that its ρ is known."""
-    outputs = [
-        x
-        for x in ancestors([chol, lam])
-        if isinstance(getattr(x.owner, "op", None), RhoToCanonical)
-    ]
-    opened = {x.owner: factor_rho(x.owner.inputs[0], x.owner.inputs[1].data) for x in outputs}
-    return graph_replace([chol, lam], {x: opened[x.owner][x.index] for x in outputs}, strict=False)
+def _spoilt_unless_symmetric(A: TensorVariable, lam: TensorVariable) -> TensorVariable:
+    # The factorisation reads one triangle. A NaN makes logp refuse a bad other one.
+    return pt.where(is_symmetric(A)[..., None], lam, floats(np.nan))
+
+
+def shortcut(*values: TensorVariable) -> list[TensorVariable]:
+    """The same values, with the markers opened that waited to see what their ρ would be."""
+    result = list(values)
+    for kind in (RhoToCanonical, FromRecorded):
+        found = [x for x in ancestors(result) if x.owner and isinstance(x.owner.op, kind)]
+        opened = {x.owner: kind.opened(*x.owner.inputs) for x in found}
+        result = graph_replace(result, {x: opened[x.owner][x.index] for x in found}, strict=False)
+    return result
 
 
 def factored_matrix(chol: TensorVariable) -> TensorVariable | None:
@@ -127,8 +179,16 @@ def whitener(chol: TensorVariable) -> TensorVariable | None:
 
 def _original(x: TensorVariable) -> TensorVariable | None:
     """What ``x`` only renames, as ``pm.Deterministic`` does, and PyMC while it derives a logp."""
-    op = x.owner.op
-    if isinstance(op, ValuedRV):
+    # By name, as PyMC may move these classes. One that is not recognised only costs time.
+    op, kind = x.owner.op, type(x.owner.op).__name__
+    if kind == "ValuedRV":
         return x.owner.inputs[1]
     identity = getattr(op, "scalar_op", None) == pytensor.scalar.identity
-    return x.owner.inputs[0] if identity or isinstance(op, ViewOp | TransformedValue) else None
+    renames = identity or isinstance(op, ViewOp | BuiltFor) or kind == "TransformedValue"
+    return x.owner.inputs[0] if renames else None
+
+
+def _source(x: TensorVariable) -> TensorVariable:
+    while x.owner and (original := _original(x)) is not None:
+        x = original
+    return x

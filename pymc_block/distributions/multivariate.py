@@ -2,37 +2,31 @@
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous
 from pytensor.graph.basic import Variable
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block.algebra.partition import PartitionLike, as_partition
-from pymc_block.distributions.base import GraphRV, constant
+from pymc_block.distributions.base import Batch
 from pymc_block.distributions.density import row_terms
-from pymc_block.distributions.linalg import diagonal, floats, matvec
+from pymc_block.distributions.linalg import diagonal, matvec
 from pymc_block.distributions.markers import shortcut, whitener
 from pymc_block.distributions.parameters import canonical_parameters
+from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 from pymc_block.distributions.sums import block_sums
-from pymc_block.tables import match_partition, read_table
 
 
-def with_heavy_tails(
-    rng: Variable, x: TensorVariable, nu: TensorVariable, batch: tuple[TensorVariable, ...]
-) -> tuple[Variable, TensorVariable]:
-    """The next generator, and Student-t rows from the normal rows ``x``."""
-    rng, precision = pm.Gamma.dist(nu / 2, nu / 2, size=batch, rng=rng).owner.outputs
-    return rng, x / pt.sqrt(precision)[..., None]
-
-
-class _BlockRV(GraphRV):
+class _BlockRV(RowRV):
     """Parameters are (mu, sigma, chol, lam, codes), and then nu for the Student-t."""
 
+    codes_index = 4
+
     @staticmethod
-    def draw(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
+    def draw(
+        rng: Variable, batch: Batch, *params: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
         mu, sigma, chol, lam, codes, *nu = params
         (n,), K = codes.type.shape, chol.type.shape[-1]
         rng, z = pm.Normal.dist(size=(*batch, n), rng=rng).owner.outputs
@@ -58,27 +52,6 @@ class BlockMvStudentTRV(_BlockRV):
     name = "BlockMvStudentT"
     extended_signature = "[rng],[size],(n),(n),(k,k),(k),(n),()->[rng],(n)"
     _print_name = ("BlockMvStudentT", "\\operatorname{BlockMvStudentT}")
-
-
-class RowDistribution(Continuous):
-    """A distribution of rows of a partition's n variables. Its first parameter is the mean."""
-
-    def __new__(
-        cls, name: str, *args: Any, partition: PartitionLike, observed: Any = None, **kwargs: Any
-    ) -> TensorVariable:
-        if observed is not None and not isinstance(observed, Variable):
-            observed, partition = _read_observed(observed, partition)
-        return super().__new__(cls, name, *args, partition=partition, observed=observed, **kwargs)
-
-    @classmethod
-    def _dist(cls, params: list[TensorVariable], **kwargs: Any) -> TensorVariable:
-        shape, n = kwargs.get("shape"), params[0].type.shape[-1]
-        width = shape[-1] if isinstance(shape, tuple | list) and shape else shape
-        if isinstance(width, int | np.integer) and width != n:
-            raise ValueError(
-                f"the last axis has length {width}, but the partition has {n} variables"
-            )
-        return super().dist(params, **kwargs)
 
 
 class BlockMvNormal(RowDistribution):
@@ -125,27 +98,25 @@ class BlockMvNormal(RowDistribution):
     @classmethod
     def dist(
         cls,
-        mu: Any = 0.0,
+        mu: TensorLike = 0.0,
         *,
         partition: PartitionLike,
-        A: Any = None,
-        chol: Any = None,
-        lam: Any = None,
-        rho: Any = None,
-        sigma: Any = None,
+        A: TensorLike | None = None,
+        chol: TensorLike | None = None,
+        lam: TensorLike | None = None,
+        rho: TensorLike | None = None,
+        sigma: TensorLike | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model."""
         params = canonical_parameters(as_partition(partition), mu, sigma, A, chol, lam, rho)
         return cls._dist(params, **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, mu: Any, *params: Any) -> TensorVariable:
-        return pt.zeros_like(rv) + mu
+    def support_point(rv: TensorVariable, size: Variable, *params: TensorVariable) -> Variable:
+        return pt.zeros_like(rv) + params[0]
 
-    def logp(value: Any, mu: Any, sigma: Any, chol: Any, lam: Any, codes: Any) -> TensorVariable:
-        chol, lam = shortcut(chol, lam)
-        terms = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
-        return _check(terms.normal(), sigma, chol, lam)
+    def logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
+        return _logp(value, *params)
 
 
 class BlockMvStudentT(RowDistribution):
@@ -174,53 +145,37 @@ class BlockMvStudentT(RowDistribution):
     @classmethod
     def dist(
         cls,
-        nu: Any,
-        mu: Any = 0.0,
+        nu: TensorLike,
+        mu: TensorLike = 0.0,
         *,
         partition: PartitionLike,
-        A: Any = None,
-        chol: Any = None,
-        lam: Any = None,
-        rho: Any = None,
-        sigma: Any = None,
+        A: TensorLike | None = None,
+        chol: TensorLike | None = None,
+        lam: TensorLike | None = None,
+        rho: TensorLike | None = None,
+        sigma: TensorLike | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model."""
         params = canonical_parameters(as_partition(partition), mu, sigma, A, chol, lam, rho)
         return cls._dist([*params, pt.as_tensor(nu).astype(params[0].dtype)], **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, mu: Any, *params: Any) -> TensorVariable:
-        return pt.zeros_like(rv) + mu
+    def support_point(rv: TensorVariable, size: Variable, *params: TensorVariable) -> Variable:
+        return pt.zeros_like(rv) + params[0]
 
-    def logp(
-        value: Any, mu: Any, sigma: Any, chol: Any, lam: Any, codes: Any, nu: Any
-    ) -> TensorVariable:
-        chol, lam = shortcut(chol, lam)
-        terms = row_terms(value, mu, sigma, chol, lam, constant(codes, 1))
-        return _check(terms.student_t(nu), sigma, chol, lam)
+    def logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
+        return _logp(value, *params)
 
 
-def _check(logp: TensorVariable, sigma: Any, chol: Any, lam: Any) -> TensorVariable:
+def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
+    mu, sigma, chol, lam, codes, *nu = params
+    sigma, chol, lam = shortcut(sigma, chol, lam)
+    terms = row_terms(value, mu, sigma, chol, lam, codes_for(value, codes))
     W = whitener(chol)
     return check_parameters(
-        logp,
+        terms.student_t(*nu) if nu else terms.normal(),
         sigma > 0,
         lam > 0,
         diagonal(chol if W is None else W) > 0,
         msg="sigma > 0, lam > 0, and A symmetric positive definite (chol lower triangular)",
     )
-
-
-def _read_observed(observed: Any, partition: PartitionLike) -> tuple[Any, PartitionLike]:
-    """The data as a constant, whose NaN PyMC leaves alone, and the partition in its order."""
-    ndim = 2 if hasattr(observed, "data_vars") else len(np.shape(observed))
-    if ndim == 2:
-        table = read_table(observed)
-        values, partition = table.values, match_partition(table, partition)
-    elif ndim == 1 and hasattr(observed, "to_frame"):
-        values, partition = _read_observed(observed.to_frame().transpose(), partition)
-        return pt.constant(values.data[0]), partition
-    else:
-        array = np.asanyarray(observed)
-        values = read_table(array.reshape(-1, *array.shape[-1:])).values.reshape(array.shape)
-    return pt.constant(floats(values)), partition

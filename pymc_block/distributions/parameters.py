@@ -1,6 +1,6 @@
 """From the arguments of a distribution of rows to the parameters of its random variable."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,17 +8,21 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.utils import MissingInputError
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_block._messages import quote
+from pymc_block._messages import quote, warn
 from pymc_block.algebra.canonical import PLACEHOLDER
-from pymc_block.algebra.partition import Partition, flat_index
+from pymc_block.algebra.names import are_numbered, flat_index, match_names, mismatch_hint
+from pymc_block.algebra.partition import Partition
 from pymc_block.distributions.linalg import floats
-from pymc_block.distributions.markers import RhoToCanonical, factor
+from pymc_block.distributions.markers import BuiltFor, RhoToCanonical, factor
+from pymc_block.distributions.naming import by_coords, tagged_codes
+
+Given: TypeAlias = TensorLike | None
 
 
 def canonical_parameters(
-    partition: Partition, mu: Any, sigma: Any, A: Any, chol: Any, lam: Any, rho: Any
+    partition: Partition, mu: Given, sigma: Given, A: Given, chol: Given, lam: Given, rho: Given
 ) -> list[TensorVariable]:
     """(mu, sigma, chol, lam, codes), with full static core shapes."""
     given = [name for name, x in {"A": A, "chol": chol, "rho": rho}.items() if x is not None]
@@ -34,7 +38,9 @@ def canonical_parameters(
     elif lam is None and several.any():
         raise ValueError(f"{given[0]} needs lam, the {K} within-block eigenvalues")
     else:
-        lam = _vector("lam", PLACEHOLDER if lam is None else lam, partition.labels, K, "blocks")
+        if isinstance(lam, pd.Series | pd.DataFrame):
+            lam = lam.to_numpy()[..., _by_name("lam", lam.axes[-1], partition.labels)]
+        lam = _vector("lam", PLACEHOLDER if lam is None else lam, K, "blocks")
         lam = lam if several.all() else pt.where(several, lam, floats(PLACEHOLDER))
         if A is not None:
             chol, lam = factor(_matrix("A", A, partition), lam)
@@ -43,18 +49,18 @@ def canonical_parameters(
             lam = _spoilt_unless_lower(chol, lam)
 
     mu, sigma = _by_variable(partition, mu=mu, sigma=1.0 if sigma is None else sigma)
-    return [mu, sigma, chol, lam, pt.as_tensor(np.array(partition.codes))]
+    return [mu, sigma, chol, lam, tagged_codes(partition)]
 
 
 def factor_parameters(
     partition: Partition,
-    mu: Any,
-    sigma: Any,
-    weights: Any,
-    noise: Any,
-    loadings: Any,
-    cov: Any,
-    chol: Any,
+    mu: Given,
+    sigma: Given,
+    weights: Given,
+    noise: Given,
+    loadings: Given,
+    cov: Given,
+    chol: Given,
 ) -> list[TensorVariable]:
     """(mu, sigma, weights, noise, loadings, chol, codes), with full static core shapes."""
     if (cov is None) == (chol is None):
@@ -75,7 +81,7 @@ def factor_parameters(
     else:
         chol = _square("chol", chol, size, what)
         noise = _spoilt_unless_lower(chol, noise)
-    return [*vectors, noise, loadings, chol, pt.as_tensor(np.array(partition.codes))]
+    return [*vectors, noise, loadings, chol, tagged_codes(partition)]
 
 
 def _spoilt_unless_lower(chol: TensorVariable, positive: TensorVariable) -> TensorVariable:
@@ -84,15 +90,42 @@ def _spoilt_unless_lower(chol: TensorVariable, positive: TensorVariable) -> Tens
     return pt.where(lower[..., None], positive, floats(np.nan))
 
 
-def _by_variable(partition: Partition, **given: Any) -> list[TensorVariable]:
-    names, n = partition.variables, partition.n
-    return [_vector(name, x, names, n, "variables") for name, x in given.items()]
+def _by_variable(partition: Partition, **given: Given) -> list[TensorVariable]:
+    return [
+        _vector(name, _in_order(name, x, partition), partition.n, "variables")
+        for name, x in given.items()
+    ]
 
 
-def _loadings(x: Any, partition: Partition) -> TensorVariable:
+def _in_order(name: str, x: Given, partition: Partition) -> Given:
+    """x with its last axis in the order of the partition's variables, if both have names."""
+    built_for, wanted = BuiltFor.partition(x), partition.variables
+    own = None if built_for is None else built_for.variables
+    if isinstance(x, pd.Series | pd.DataFrame):
+        own, x = flat_index(x.axes[-1]), x.to_numpy()
+    if x is None or own is None or wanted is None or own.equals(wanted):
+        return x
+    if by_coords(partition) and (not own.is_unique or (match_names(own, wanted) < 0).any()):
+        if not are_numbered(own) and not are_numbered(wanted):
+            warn(
+                f"the names of {name} ({quote(own, 3)}) are not the coords ({quote(wanted, 3)}), "
+                "so it is matched by position; spell them alike, or pass an array"
+            )
+        return x
+    if built_for is not None and not by_coords(partition) and not by_coords(built_for):
+        if np.array_equal(match_names(own, wanted), np.arange(len(own))):
+            return x
+        raise ValueError(
+            f"{name} was built for the variables in another order than the data's columns; "
+            "build the partition in the columns' order, as in labels[data.columns]"
+        )
+    return _tensor(x)[..., _by_name(name, own, wanted)]
+
+
+def _loadings(x: Given, partition: Partition) -> TensorVariable:
     n = partition.n
-    if isinstance(x, pd.DataFrame) and partition.variables is not None:
-        x = x.iloc[_by_name("loadings", x.index, partition.variables)]
+    if isinstance(x, pd.DataFrame):
+        x = _tensor(_in_order("loadings", x.T, partition)).T
     tensor = _tensor(np.zeros((n, 0)) if x is None else x)
     if tensor.ndim < 2 or tensor.type.shape[-2] not in (None, n):
         raise ValueError(
@@ -110,31 +143,27 @@ def _loadings(x: Any, partition: Partition) -> TensorVariable:
     return pt.specify_shape(tensor, (*tensor.type.shape[:-2], n, q))
 
 
-def _tensor(x: Any) -> TensorVariable:
+def _tensor(x: Given) -> TensorVariable:
     x = x.to_numpy() if isinstance(x, pd.Series | pd.DataFrame) else x
     tensor = pt.as_tensor(floats(x) if isinstance(x, np.ndarray | float | int) else x)
     return tensor.astype(pytensor.config.floatX)
 
 
 def _by_name(name: str, own: pd.Index, wanted: pd.Index) -> np.ndarray:
-    positions = flat_index(own).get_indexer(wanted)
+    own = flat_index(own)
+    positions = match_names(own, wanted)
     if (positions < 0).any():
+        advice = "add it"
+        if (positions < 0).all():
+            advice = mismatch_hint(own, wanted, "an array to match by position")
         raise ValueError(
             f"{name} is matched by name, and has no entry for {quote(wanted[positions < 0])}; "
-            "add it, or pass an array to match by position"
+            + advice
         )
     return positions
 
 
-def _vector(name: str, x: Any, names: pd.Index | None, length: int, what: str) -> TensorVariable:
-    if names is not None and isinstance(x, pd.Series | pd.DataFrame):
-        x = x.to_numpy()[..., _by_name(name, x.axes[-1], names)]
-    built_for = getattr(getattr(x, "tag", None), "variables", None)
-    if built_for is not None and names is not None and not built_for.equals(names):
-        raise ValueError(
-            f"{name} was built for the variables in another order than the data's columns; "
-            "build the partition in the columns' order, as in labels[data.columns]"
-        )
+def _vector(name: str, x: Given, length: int, what: str) -> TensorVariable:
     tensor = pt.atleast_1d(_tensor(x))
     if tensor.type.shape[-1] == 1:
         return tensor * floats(np.ones(length))
@@ -146,10 +175,10 @@ def _vector(name: str, x: Any, names: pd.Index | None, length: int, what: str) -
     return pt.specify_shape(tensor, (*tensor.type.shape[:-1], length))
 
 
-def _matrix(name: str, x: Any, partition: Partition) -> TensorVariable:
+def _matrix(name: str, x: Given, partition: Partition) -> TensorVariable:
     if isinstance(x, pd.DataFrame) and name != "chol":
         x = x.iloc[tuple(_by_name(name, axis, partition.labels) for axis in x.axes)]
-    built_for = getattr(getattr(x, "tag", None), "sizes", partition.sizes)
+    built_for = (BuiltFor.partition(x) or partition).sizes
     if not np.array_equal(built_for, partition.sizes):
         raise ValueError(
             f"{name} was built for blocks of sizes {quote(built_for)}, but the data's have sizes "
@@ -158,7 +187,7 @@ def _matrix(name: str, x: Any, partition: Partition) -> TensorVariable:
     return _square(name, x, partition.K, "block")
 
 
-def _square(name: str, x: Any, K: int, what: str) -> TensorVariable:
+def _square(name: str, x: Given, K: int, what: str) -> TensorVariable:
     tensor = _tensor(x)
     if tensor.ndim == 0 and K == 1:
         tensor = tensor[None, None]

@@ -21,7 +21,8 @@ from pymc_block.distributions.linalg import (
     floats,
     to_correlation,
 )
-from pymc_block.distributions.markers import FromFactor, RhoToCanonical
+from pymc_block.distributions.markers import BuiltFor, FromFactor, RhoToCanonical
+from pymc_block.distributions.naming import last_coords, match_coords
 from pymc_block.distributions.sums import block_sums
 from pymc_block.distributions.whitening import BlockAffine, ScaledLog
 from pymc_block.estimation.arguments import read_center, read_start
@@ -65,8 +66,8 @@ def BlockCovariancePrior(
     scale : float
         The typical size of a variable. It multiplies the deviations of ``center`` too.
     start : Estimate, optional
-        A result of `mle`, to start at and to scale the sampler's coordinates by. It never
-        changes the prior.
+        A result of `mle`, to start at and to scale the sampler's coordinates by. It leaves
+        this prior as it is.
     dims : pair of str, optional
         Two dimensions of length K, to label the recorded variables with.
 
@@ -94,8 +95,7 @@ def BlockCovariancePrior(
     else:
         A, lam = _lkj(name, blocks, eta, scale, start, dims)
     lam = fill_singles(lam, A, blocks.sizes)
-    A = pm.Deterministic(f"{name}_A", A, dims=dims)
-    A.tag.sizes = blocks.sizes
+    A = pm.Deterministic(f"{name}_A", BuiltFor.of(A, blocks), dims=dims)
     return A, pm.Deterministic(f"{name}_lam", lam, dims=dims and dims[0])
 
 
@@ -119,14 +119,16 @@ def BlockScalePrior(
     name : str
         The name of the scales. The sampled variable is ``{name}_raw``.
     partition : Partition or labels
-        The block of each variable. Names must be in the order of the data's columns.
+        The block of each variable. Names are matched to the coords of ``dims``. Without those
+        they must be in the order of the data's columns.
     center : float or vector of shape (n,), optional
         The prior medians. The default is the scales of ``start``, or 1.
     spread : float
         The prior standard deviation of each log scale, before its block's mean is taken out.
     start : Estimate, optional
         A result of `mle`, to scale the sampler's coordinates by. Give the same one to
-        `BlockCovariancePrior`.
+        `BlockCovariancePrior`. Unless you give ``center``, it also centres this prior on the
+        data's own scales.
     dims : str, optional
         A dimension of length n.
 
@@ -145,7 +147,7 @@ def BlockScalePrior(
     >>> pm.draw(sigma, random_seed=1).shape
     (5,)
     """
-    blocks = as_partition(partition)
+    blocks = as_partition(match_coords(partition, last_coords(dims)))
     check_positive("spread", spread)
     rows, lam = 1, None
     if start is not None:
@@ -159,9 +161,7 @@ def BlockScalePrior(
     sigma = floats(center) * relative_scales(
         name, blocks, spread, np.full(blocks.n, rows), lam, dims
     )
-    sigma = pm.Deterministic(name, sigma, dims=dims)
-    sigma.tag.variables = blocks.variables
-    return sigma
+    return pm.Deterministic(name, BuiltFor.of(sigma, blocks), dims=dims)
 
 
 def relative_scales(

@@ -1,12 +1,18 @@
 import itertools
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import verify_grad
+from pytensor.graph.traversal import ancestors
 
+import pymc_block as pb
+from pymc_block.distributions import kernel_op
+from pymc_block.distributions.kernel_op import KernelOp
 from pymc_block.distributions.sums import BlockSums
 from pymc_block.distributions.triangular import FULL, LOWER, UPPER, inverse, product
+from tests.oracles import dense_correlation, dense_logpdf, random_rho, with_gaps
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 PARTS = {LOWER: np.tril, FULL: np.array, UPPER: np.triu}
@@ -61,3 +67,22 @@ def test_first_and_second_derivatives_of_the_block_sums(gaps, rng):
     point = [rng.normal(size=6), rng.uniform(1, 2, 6)]
     verify_grad(total, point, rng=rng)
     verify_grad(lambda *args: pt.stack(pt.grad(total(*args), args)), point, rng=rng)
+
+
+@pytest.mark.parametrize(
+    "hook",
+    [
+        "pytensor.graph.replace._vectorize_node",
+        "pytensor.link.numba.dispatch.basic.register_funcify_and_cache_key",
+    ],
+)
+def test_the_plain_graph_takes_over_if_a_private_hook_goes(hook, monkeypatch, rng):
+    codes, sigma = np.array([0, 1, 0, 1]), pt.tensor(shape=(4,))
+    rho, x = random_rho(codes, rng), with_gaps(rng.normal(size=(5, 4)), codes, rng)
+    with monkeypatch.context() as patch:
+        patch.delattr(hook)
+        patch.setattr(kernel_op, "_register", kernel_op._register.__wrapped__)
+        logp = pm.logp(pb.BlockMvNormal.dist(rho=rho, sigma=sigma, partition=codes), x)
+    assert not [v for v in ancestors([logp]) if v.owner and isinstance(v.owner.op, KernelOp)]
+    expected = dense_logpdf(x, 0, 4 * dense_correlation(rho, codes))
+    np.testing.assert_allclose(logp.eval({sigma: np.full(4, 2.0)}), expected)

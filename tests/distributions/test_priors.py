@@ -139,6 +139,16 @@ def test_a_start_moves_the_initial_point_and_not_the_prior(rng):
     assert all(np.allclose(x, 0) for x in started.initial_point().values())
 
 
+def test_a_start_centres_the_scale_prior_unless_it_is_given_a_center(rng):
+    start = pb.mle(3 * simulate(CENTER, CODES, 100, rng), CODES)
+    with pm.Model() as model:
+        pb.BlockScalePrior("own", CODES, start=start)
+        pb.BlockScalePrior("given", CODES, start=start, center=2.0)
+    medians = pm.do(model, {"own_raw": np.zeros(8), "given_raw": np.zeros(8)})
+    np.testing.assert_allclose(medians["own"].eval(), start.sigma)
+    np.testing.assert_allclose(medians["given"].eval(), 2)
+
+
 @pytest.mark.parametrize("options", [{}, {"strength": 1.0}])
 def test_a_hand_built_model_with_free_scales_mixes_and_suits_arviz(options, rng):
     codes = np.repeat([0, 1, 2], [150, 1, 60])
