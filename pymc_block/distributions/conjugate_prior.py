@@ -67,10 +67,12 @@ class PackedConjugate(Continuous):
         params = prior.root, average_direction(prior.sizes), dof, scale, normaliser, point
         return super().dist([floats(p) for p in params], **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, *params: Any) -> TensorVariable:
+    def support_point(
+        rv: TensorVariable, size: Variable, *params: TensorVariable
+    ) -> TensorVariable:
         return pt.zeros_like(rv) + params[-1]
 
-    def logp(value: Any, *params: Any) -> TensorVariable:
+    def logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
         root, v, dof, scale, normaliser, _ = params
         K = root.type.shape[-1]
         W, lam = unpack(pt.as_tensor(value), K)

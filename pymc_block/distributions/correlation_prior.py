@@ -6,19 +6,21 @@ correlations given the earlier blocks (a C-vine), each free in (−1, 1). The pr
 these independent beta distributions.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import betaln, check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block._messages import check_positive
 from pymc_block.algebra import canonical
+from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.algebra.partition import PartitionLike, as_partition
 from pymc_block.distributions.base import Batch, GraphRV, constant
 from pymc_block.distributions.linalg import (
@@ -29,13 +31,14 @@ from pymc_block.distributions.linalg import (
     transpose,
     with_diagonal,
 )
-from pymc_block.distributions.markers import factor_rho
+from pymc_block.distributions.markers import CanonicalToRho, factor_rho
 from pymc_block.distributions.transform import BlockCorrelation, origin
 from pymc_block.estimation.arguments import read_center
 from pymc_block.estimation.mle import Estimate
 
 DEFAULT_ETA = 2.0
 DEFAULT_STRENGTH = 5.0
+Center: TypeAlias = ArrayLike | BlockMatrix | Estimate | None
 
 
 class BlockCorrelationRV(GraphRV):
@@ -99,9 +102,9 @@ class BlockCorrelationPrior(Continuous):
         cls,
         partition: PartitionLike,
         *,
-        eta: Any = None,
-        center: Any = None,
-        strength: Any = None,
+        eta: TensorLike | None = None,
+        center: Center = None,
+        strength: TensorLike | None = None,
         start: Estimate | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
@@ -126,19 +129,31 @@ class BlockCorrelationPrior(Continuous):
         params = [eta, floats(z), *within, np.array(sizes), floats(point), floats(rows)]
         return super().dist(params, **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, *params: Any) -> TensorVariable:
+    def support_point(
+        rv: TensorVariable, size: Variable, *params: TensorVariable
+    ) -> TensorVariable:
         return pt.zeros_like(rv) + params[5]
 
-    def logp(value: Any, eta: Any, center: Any, up: Any, down: Any, *rest: Any) -> TensorVariable:
+    def logp(
+        value: TensorVariable,
+        eta: TensorVariable,
+        center: TensorVariable,
+        up: TensorVariable,
+        down: TensorVariable,
+        *rest: TensorVariable,
+    ) -> TensorVariable:
         sizes = constant(rest[0], 1)
         K, several, below = len(sizes), sizes > 1, np.tri(len(sizes), k=-1, dtype=bool)
-        chol, lam = factor_rho(pt.as_tensor(value), sizes)
+        if (known := CanonicalToRho.factor(pt.as_tensor(value), sizes)) is not None:
+            chol, lam, log_diagonal, variances = known
+        else:
+            chol, lam = factor_rho(pt.as_tensor(value), sizes)
+            log_diagonal, variances = pt.log(diagonal(chol)), (chol**2).sum(axis=-1)
         alpha, beta = _beta_shapes(eta, center, up, down)
-        variances = (chol**2).sum(axis=-1)
         u = pt.where(several, variances / floats(sizes), floats(0.5))
         # The betas of the partial correlations, with their Jacobian, are a power of det R and a
         # tilt toward the centre.
-        logp = (eta - 1) * (2 * pt.log(diagonal(chol)) - pt.log(variances)).sum(axis=-1)
+        logp = (eta - 1) * (2 * log_diagonal - pt.log(variances)).sum(axis=-1)
         if constant(center, 2).any():
             logp += ((alpha - beta) * pt.arctanh(_partial(chol))).sum(axis=(-2, -1))
         within = (up - floats((K + 1) / 2)) * pt.log(u) - betaln(up, down)
@@ -148,8 +163,9 @@ class BlockCorrelationPrior(Continuous):
         )
         normaliser = betaln(alpha, beta) + floats(np.log(2)) * (alpha + beta - 1)
         logp -= pt.where(below, normaliser, 0).sum(axis=(-2, -1))
-        inside = ((lam > 0) & (diagonal(chol) > 0)).all(axis=-1)
-        logp = pt.where(inside, logp, floats(-np.inf))
+        if known is None:
+            inside = ((lam > 0) & (diagonal(chol) > 0)).all(axis=-1)
+            logp = pt.where(inside, logp, floats(-np.inf))
         return check_parameters(logp, eta > 0, up >= 1, msg="eta > 0, strength > 0")
 
 
@@ -161,7 +177,7 @@ def _transform(op: BlockCorrelationRV, rv: TensorVariable) -> BlockCorrelation:
     )
 
 
-def is_centred(eta: Any, center: Any, strength: Any) -> bool:
+def is_centred(eta: object, center: object, strength: object) -> bool:
     """Whether the arguments ask for a centre and a strength, rather than an LKJ shape."""
     centred = center is not None or strength is not None
     if centred and eta is not None:
@@ -169,7 +185,7 @@ def is_centred(eta: Any, center: Any, strength: Any) -> bool:
     return centred
 
 
-def _positive(name: str, value: Any, default: float) -> TensorVariable:
+def _positive(name: str, value: TensorLike | None, default: float) -> TensorVariable:
     value = default if value is None else value
     if not isinstance(value, Variable):
         for number in np.ravel(value):
@@ -178,7 +194,9 @@ def _positive(name: str, value: Any, default: float) -> TensorVariable:
     return pt.as_tensor(value).astype(floats(0).dtype)
 
 
-def _beta_shapes(eta: Any, center: Any, up: Any, down: Any) -> tuple[Any, Any]:
+def _beta_shapes(
+    eta: TensorVariable, center: TensorVariable, up: TensorVariable, down: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
     """The shapes (..., K, K) for (1 + z) / 2 off the diagonal, and for u on it."""
     K = center.type.shape[-1]
     shape = eta[..., None, None] + floats((K - 2 - np.arange(K)).clip(0) / 2)

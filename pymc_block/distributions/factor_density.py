@@ -17,12 +17,10 @@ from pymc_block.distributions.density import (
     Terms,
     checked_value,
     is_one_row,
-    quadratic_form,
-    quadratic_form_by_pattern,
-    row_dot,
 )
-from pymc_block.distributions.linalg import matvec, transpose
-from pymc_block.distributions.sums import BlockSums, block_sums
+from pymc_block.distributions.linalg import matvec, row_dot, transpose
+from pymc_block.distributions.quadratic import quadratic_form, quadratic_form_by_pattern
+from pymc_block.distributions.sums import BlockSums, block_order, block_sums
 from pymc_block.distributions.triangular import LOWER, UPPER, product
 
 
@@ -93,7 +91,7 @@ def _project_table(
     codes: np.ndarray,
 ) -> tuple[TensorVariable, TensorVariable]:
     """`_project` for z = (x − mu) · unit with fixed numbers x (T, n). It never stores z."""
-    order, seen, dtype = np.argsort(codes, kind="stable"), ~np.isnan(x), weights.dtype
+    order, seen, dtype = block_order(codes), ~np.isnan(x), weights.dtype
     gaps, ends = not seen.all(), np.cumsum(np.bincount(codes))
     sums, by_block = BlockSums(int(gaps)), pt.as_tensor(np.ascontiguousarray(x.T[order]))
     squares = sums(by_block, mu[order], unit[order], ends[-1:])[1][0]

@@ -10,19 +10,22 @@ import sys
 from collections.abc import Callable
 from functools import cache, partial
 from hashlib import sha256
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
-from pytensor.gradient import DisconnectedType, grad
-from pytensor.graph.basic import Apply, Variable
+from pytensor.gradient import DisconnectedType, grad, grad_undefined
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block.distributions.compat import PullbackOp, Tensors
+
+Array: TypeAlias = np.ndarray
+Shapes: TypeAlias = list[tuple[TensorVariable, ...]]
 
 
 class KernelOp(PullbackOp):
@@ -44,14 +47,59 @@ class KernelOp(PullbackOp):
         return type(self), self.options
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[Any]) -> None:
-        results = self.kernel(*inputs, *self.options)
+        results = self.kernel(*map(_read_only, inputs), *self.options)
         for output, result in zip(outputs, results if outputs[1:] else [results], strict=True):
             output[0] = result
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
-        fresh = [x.copy() if x.dtype.startswith("float") else x for x in inputs]
+        fresh = [x.copy() if _may_vary(x) else x for x in inputs]
         known = dict(zip(self.plain(*fresh), filled(outputs, cotangents), strict=True))
         return grad(None, fresh, known_grads=known, disconnected_inputs="ignore")
+
+
+class PairedOp(KernelOp):
+    """A kernel whose gradient is the kernel of the `GradientOp` class ``gradient``.
+
+    Its first ``free`` inputs may vary, and the others must be constants.
+    """
+
+    free: int
+    gradient: type["GradientOp"]
+
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
+        slopes = self.gradient(*self.options)(*inputs, *filled(outputs, cotangents))
+        slopes = slopes if self.free > 1 else [slopes]
+        return slopes + [grad_undefined(self, i, x) for i, x in enumerate(inputs)][self.free :]
+
+
+class GradientOp(KernelOp):
+    """From the inputs of ``forward`` and its ``cotangents``, the gradients for the free ones."""
+
+    forward: type[PairedOp]
+    cotangents: int
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        return Apply(self, inputs, [x.type() for x in inputs[: self.forward.free]])
+
+    def infer_shape(self, *args: Shapes) -> Shapes:
+        return list(args[-1][: self.forward.free])
+
+    def plain(self, *inputs: TensorVariable) -> Tensors:
+        free = [x.copy() for x in inputs[: self.forward.free]]
+        outputs = self.forward(*self.options).plain(*free, *inputs[len(free) : -self.cotangents])
+        known = dict(zip(outputs, inputs[-self.cotangents :], strict=True))
+        return grad(None, free, known_grads=known, disconnected_inputs="ignore")
+
+
+def _may_vary(x: TensorVariable) -> bool:
+    return x.dtype.startswith("float") and not isinstance(x, Constant)
+
+
+def _read_only(x: Array) -> Array:
+    """Numba would compile a kernel again for each mixture of constants and writable arrays."""
+    view = x.view()
+    view.flags.writeable = False
+    return view
 
 
 def filled(outputs: Tensors, cotangents: Tensors) -> Tensors:
@@ -101,7 +149,7 @@ def _cache_key(module: str, name: str, options: tuple[int, ...]) -> str | None:
 def _vectorize(op: KernelOp, node: Apply, *batched: Variable) -> Apply | Tensors:
     if all(new.ndim == old.ndim for new, old in zip(batched, node.inputs, strict=True)):
         return op.make_node(*batched)
-    core = [x.type() for x in node.inputs]
+    core = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
     return vectorize_graph(op.plain(*core), dict(zip(core, batched, strict=True)))
 
 

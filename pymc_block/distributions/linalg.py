@@ -1,17 +1,16 @@
 """Small matrix helpers in PyTensor. All take leading batch axes."""
 
-from typing import Any
-
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_block.algebra.canonical import PLACEHOLDER
 from pymc_block.algebra.placeholders import WOBBLE
 
 
-def floats(x: Any) -> np.ndarray:
+def floats(x: ArrayLike) -> np.ndarray:
     """A constant in the model's precision, so that it promotes nothing."""
     return np.asarray(x, dtype=pytensor.config.floatX)
 
@@ -29,6 +28,10 @@ def matvec(M: TensorVariable, v: TensorVariable) -> TensorVariable:
     if all(M.type.broadcastable[:-2]):
         return v @ M.reshape(M.type.shape[-2:]).T
     return pt.matmul(M, v[..., None])[..., 0]
+
+
+def row_dot(rows: TensorVariable | np.ndarray, v: TensorVariable) -> TensorVariable:
+    return pt.dot(v, rows.T) if v.ndim == 1 and rows.ndim == 2 else (rows * v).sum(axis=-1)
 
 
 def diagonal(M: TensorVariable) -> TensorVariable:
@@ -70,14 +73,18 @@ def placeholders(A: TensorVariable) -> TensorVariable:
     return floats(PLACEHOLDER) - floats(max(WOBBLE, 64 * np.finfo(A.dtype).eps)) * (1 + row)
 
 
-def correlation_to_canonical(rho: TensorVariable, sizes: np.ndarray) -> tuple[Any, Any]:
+def correlation_to_canonical(
+    rho: TensorVariable, sizes: np.ndarray
+) -> tuple[TensorVariable, TensorVariable]:
     """(A, λ) of a block correlation matrix (the paper's section 3)."""
     within = diagonal(rho) if (sizes > 1).all() else pt.where(sizes > 1, diagonal(rho), 0)
     between = rho * floats(np.sqrt(np.outer(sizes, sizes)))
     return with_diagonal(between, 1 + floats(sizes - 1) * within, len(sizes)), 1 - within
 
 
-def to_correlation(A: Any, lam: Any, sizes: np.ndarray) -> tuple[Any, Any]:
+def to_correlation(
+    A: TensorVariable, lam: TensorVariable, sizes: np.ndarray
+) -> tuple[TensorVariable, TensorVariable]:
     """The correlations ρ and the blocks' standard deviations of a block covariance."""
     total = diagonal(A) + floats(sizes - 1) * lam
     within = fill_singles((diagonal(A) - lam) / total, A, sizes)
@@ -85,7 +92,7 @@ def to_correlation(A: Any, lam: Any, sizes: np.ndarray) -> tuple[Any, Any]:
     return rho, pt.sqrt(total / floats(sizes))
 
 
-def fill_singles(v: Any, A: Any, sizes: np.ndarray) -> TensorVariable:
+def fill_singles(v: TensorVariable, A: TensorVariable, sizes: np.ndarray) -> TensorVariable:
     """A vector (..., K) with placeholders for the one-variable blocks."""
     return v if (sizes > 1).all() else pt.where(sizes > 1, v, placeholders(A))
 

@@ -19,6 +19,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_block.algebra.partition import Partition
+from pymc_block.distributions.correlation_factor import Factor
 from pymc_block.distributions.linalg import (
     correlation_to_canonical,
     fill_singles,
@@ -77,16 +78,22 @@ class FromWhitener(_Marker):
 
 
 class CanonicalToRho(_Marker):
-    """ρ from the Cholesky factor of a correlation matrix's A, and its λ."""
+    """ρ from the `Factor` of a correlation matrix, which is valid by construction."""
 
     @classmethod
-    def of(cls, chol: TensorVariable, lam: TensorVariable, sizes: np.ndarray) -> TensorVariable:
-        def graph(L: TensorVariable, lam: TensorVariable, _: Variable) -> list[TensorVariable]:
+    def of(cls, factor: Factor, sizes: np.ndarray) -> TensorVariable:
+        def graph(L: TensorVariable, lam: TensorVariable, *_: Variable) -> list[TensorVariable]:
             L = L / floats(np.sqrt(sizes))[:, None]
             means = L @ transpose(L)
             return [with_diagonal(means, fill_singles(1 - lam, means, sizes), len(sizes))]
 
-        return cls._apply(graph, chol, lam, pt.as_tensor(np.array(sizes)))
+        return cls._apply(graph, *factor, pt.as_tensor(np.array(sizes)))
+
+    @classmethod
+    def factor(cls, rho: TensorVariable, sizes: np.ndarray) -> Factor | None:
+        """What ρ was made from, if that was for blocks of these sizes."""
+        known = cls.inputs_of(rho)
+        return Factor(*known[:4]) if known and np.array_equal(known[4].data, sizes) else None
 
 
 class RhoToCanonical(_Marker):
@@ -134,9 +141,8 @@ class FromRecorded(_Marker):
 
 def factor_rho(rho: TensorVariable, sizes: np.ndarray) -> list[TensorVariable]:
     """The Cholesky factor of A, and λ, for the correlations ρ."""
-    known = CanonicalToRho.inputs_of(rho)
-    if known is not None and np.array_equal(known[2].data, sizes):
-        return known[:2]
+    if (known := CanonicalToRho.factor(rho, sizes)) is not None:
+        return [known.chol, known.lam]
     return factor(*correlation_to_canonical(rho, sizes))
 
 
@@ -162,6 +168,14 @@ def shortcut(*values: TensorVariable) -> list[TensorVariable]:
         opened = {x.owner: kind.opened(*x.owner.inputs) for x in found}
         result = graph_replace(result, {x: opened[x.owner][x.index] for x in found}, strict=False)
     return result
+
+
+def is_valid(chol: TensorVariable, lam: TensorVariable) -> bool:
+    """Whether both come straight from `BlockCorrelationPrior`'s coordinates, and need no check."""
+    return all(x.owner and isinstance(x.owner.op, RhoToCanonical) for x in (chol, lam)) and (
+        CanonicalToRho.factor(chol.owner.inputs[0], chol.owner.inputs[1].data) is not None
+        and chol.owner is lam.owner
+    )
 
 
 def factored_matrix(chol: TensorVariable) -> TensorVariable | None:

@@ -12,7 +12,7 @@ from pymc_block.algebra.partition import PartitionLike, as_partition
 from pymc_block.distributions.base import Batch
 from pymc_block.distributions.density import row_terms
 from pymc_block.distributions.linalg import diagonal, matvec
-from pymc_block.distributions.markers import shortcut, whitener
+from pymc_block.distributions.markers import is_valid, shortcut, whitener
 from pymc_block.distributions.parameters import canonical_parameters
 from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 from pymc_block.distributions.sums import block_sums
@@ -169,13 +169,12 @@ class BlockMvStudentT(RowDistribution):
 
 def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
     mu, sigma, chol, lam, codes, *nu = params
+    valid = is_valid(chol, lam)
     sigma, chol, lam = shortcut(sigma, chol, lam)
-    terms = row_terms(value, mu, sigma, chol, lam, codes_for(value, codes))
-    W = whitener(chol)
+    terms, W = row_terms(value, mu, sigma, chol, lam, codes_for(value, codes)), whitener(chol)
     return check_parameters(
         terms.student_t(*nu) if nu else terms.normal(),
         sigma > 0,
-        lam > 0,
-        diagonal(chol if W is None else W) > 0,
+        *([] if valid else [lam > 0, diagonal(chol if W is None else W) > 0]),
         msg="sigma > 0, lam > 0, and A symmetric positive definite (chol lower triangular)",
     )

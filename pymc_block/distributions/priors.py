@@ -1,11 +1,10 @@
 """Priors that add several variables to a model, as ``pm.LKJCholeskyCov`` does."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block._messages import check_positive
 from pymc_block.algebra import labelled
@@ -14,6 +13,7 @@ from pymc_block.distributions.conjugate_prior import conjugate_variable
 from pymc_block.distributions.correlation_prior import (
     DEFAULT_STRENGTH,
     BlockCorrelationPrior,
+    Center,
     is_centred,
 )
 from pymc_block.distributions.linalg import (
@@ -38,8 +38,8 @@ def BlockCovariancePrior(
     name: str,
     partition: PartitionLike,
     *,
-    eta: Any = None,
-    center: Any = None,
+    eta: TensorLike | None = None,
+    center: Center = None,
     strength: float | None = None,
     scale: float = 1.0,
     start: Estimate | None = None,
@@ -103,7 +103,7 @@ def BlockScalePrior(
     name: str,
     partition: PartitionLike,
     *,
-    center: Any = None,
+    center: ArrayLike | None = None,
     spread: float = 1.0,
     start: Estimate | None = None,
     dims: str | None = None,
@@ -188,7 +188,12 @@ def relative_scales(
 
 
 def log_normal(
-    name: str, median: float, spread: float, point: Any, step: Any, dims: str | None = None
+    name: str,
+    median: float,
+    spread: float,
+    point: ArrayLike,
+    step: ArrayLike,
+    dims: str | None = None,
 ) -> TensorVariable:
     """A log-normal variable that starts at ``point``, and moves in relative steps of ``step``."""
     return pm.CustomDist(
@@ -205,7 +210,12 @@ def log_normal(
 
 
 def _conjugate(
-    name: str, blocks: Partition, center: Any, strength: Any, scale: float, start: Any
+    name: str,
+    blocks: Partition,
+    center: Center,
+    strength: float | None,
+    scale: float,
+    start: Estimate | None,
 ) -> tuple[TensorVariable, TensorVariable]:
     strength = DEFAULT_STRENGTH if strength is None else strength
     check_positive("strength", strength)
@@ -219,7 +229,12 @@ def _conjugate(
 
 
 def _lkj(
-    name: str, blocks: Partition, eta: Any, scale: float, start: Any, dims: Any
+    name: str,
+    blocks: Partition,
+    eta: TensorLike | None,
+    scale: float,
+    start: Estimate | None,
+    dims: tuple[str, str] | None,
 ) -> tuple[TensorVariable, TensorVariable]:
     sizes = blocks.sizes
     rho = BlockCorrelationPrior(f"{name}_rho", blocks, eta=eta, start=start, dims=dims)

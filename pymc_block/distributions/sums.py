@@ -4,25 +4,35 @@
 compiled pass over a matrix, and its gradient as another.
 """
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 
-from pymc_block._jit import compiled
-from pymc_block.distributions.kernel_op import KernelOp, filled
+from pymc_block._jit import compiled, subroutine
+from pymc_block.distributions.compat import Tensors
+from pymc_block.distributions.kernel_op import Array, KernelOp, Shapes, filled
 
 
-def block_sums(z: TensorVariable, codes: Any, K: int) -> TensorVariable:
+def block_sums(z: TensorVariable, codes: TensorVariable | np.ndarray, K: int) -> TensorVariable:
     """Sum the last axis within each block: (..., n) to (..., K)."""
     z = pt.moveaxis(z, -1, 0)
     zeros = pt.zeros((K, *tuple(z.shape)[1:]), dtype=z.dtype)
     return pt.moveaxis(pt.inc_subtensor(zeros[codes], z), 0, -1)
 
 
-def _deviations(x: Any, mu: Any, gaps: int) -> TensorVariable:
+def block_order(codes: np.ndarray) -> np.ndarray | slice:
+    """An index that puts the variables in block order, and adds no Op if they are in it."""
+    return np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else slice(None)
+
+
+def rotate(sums: TensorVariable, squares: TensorVariable, counts: np.ndarray) -> Tensors:
+    """y₀ and y_k'y_k, from each block's sum and sum of squares."""
+    y0 = sums * (1 / np.sqrt(np.maximum(counts, 1))).astype(sums.dtype)
+    return [y0, (squares - y0**2) * (counts > 1)]
+
+
+def _deviations(x: TensorVariable, mu: TensorVariable, gaps: int) -> TensorVariable:
     return pt.where(pt.isnan(x), 0, x - mu[:, None]) if gaps else x - mu[:, None]
 
 
@@ -30,7 +40,7 @@ def _codes(ends: TensorVariable) -> np.ndarray:
     return np.repeat(np.arange(len(ends.data)), np.diff(ends.data, prepend=0))
 
 
-@compiled
+@subroutine
 def _deviation(x: float, mu: float, gaps: int) -> float:
     return 0.0 if gaps and x != x else x - mu
 
@@ -42,26 +52,30 @@ class BlockSums(KernelOp):
     The one option is whether x has gaps.
     """
 
-    def make_node(self, x: Any, mu: Any, weight: Any, ends: Any) -> Apply:
+    def make_node(
+        self, x: TensorVariable, mu: TensorVariable, weight: TensorVariable, ends: TensorVariable
+    ) -> Apply:
         inputs = [pt.as_tensor(v) for v in (x, mu, weight, ends)]
         sums = pt.TensorType(inputs[2].dtype, (inputs[3].type.shape[0], inputs[0].type.shape[1]))
         return Apply(self, inputs, [sums(), sums()])
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *args: Shapes) -> Shapes:
         return [(args[-1][3][0], args[-1][0][1])] * 2
 
-    def plain(self, x: Any, mu: Any, weight: Any, ends: Any) -> list[TensorVariable]:
+    def plain(
+        self, x: TensorVariable, mu: TensorVariable, weight: TensorVariable, ends: TensorVariable
+    ) -> list[TensorVariable]:
         z = (_deviations(x, mu, *self.options) * weight[:, None]).T
         return [block_sums(v, _codes(ends), len(ends.data)).T for v in (z, z**2)]
 
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         grads = super().pullback(inputs, outputs, cotangents)
         grads[1:3] = BlockSumsGrad(*self.options)(*inputs, *filled(outputs, cotangents))
         return grads
 
     @staticmethod
     @compiled
-    def kernel(x: Any, mu: Any, weight: Any, ends: Any, gaps: int) -> Any:
+    def kernel(x: Array, mu: Array, weight: Array, ends: Array, gaps: int) -> tuple[Array, Array]:
         x = np.ascontiguousarray(x)
         K, T, first = len(ends), x.shape[1], 0
         sums, squares = np.zeros((K, T), weight.dtype), np.zeros((K, T), weight.dtype)
@@ -83,14 +97,22 @@ class BlockSums(KernelOp):
 class BlockSumsGrad(KernelOp):
     """The gradient of `BlockSums` for mu and weight, from the cotangents of its outputs."""
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         tensors = [pt.as_tensor(v) for v in inputs]
         return Apply(self, tensors, [tensors[2].type(), tensors[2].type()])
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *args: Shapes) -> Shapes:
         return [args[-1][2]] * 2
 
-    def plain(self, x: Any, mu: Any, weight: Any, ends: Any, g1: Any, g2: Any) -> list[Any]:
+    def plain(
+        self,
+        x: TensorVariable,
+        mu: TensorVariable,
+        weight: TensorVariable,
+        ends: TensorVariable,
+        g1: TensorVariable,
+        g2: TensorVariable,
+    ) -> Tensors:
         d, codes = _deviations(x, mu, *self.options), _codes(ends)
         g = g1[codes] + 2 * weight[:, None] * d * g2[codes]
         g = pt.where(pt.isnan(x), 0, g) if self.options[0] else g
@@ -98,7 +120,9 @@ class BlockSumsGrad(KernelOp):
 
     @staticmethod
     @compiled
-    def kernel(x: Any, mu: Any, weight: Any, ends: Any, g1: Any, g2: Any, gaps: int) -> Any:
+    def kernel(
+        x: Array, mu: Array, weight: Array, ends: Array, g1: Array, g2: Array, gaps: int
+    ) -> tuple[Array, Array]:
         x, g1, g2 = np.ascontiguousarray(x), np.ascontiguousarray(g1), np.ascontiguousarray(g2)
         (n, T), first = x.shape, 0
         for_mu, for_weight = np.empty(n, weight.dtype), np.empty(n, weight.dtype)

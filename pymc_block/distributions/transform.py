@@ -1,24 +1,24 @@
 """`BlockCorrelation`: a bijection between vectors and block correlation matrices."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
-from pytensor.tensor import TensorVariable
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block.algebra import canonical
-from pymc_block.algebra.partition import PartitionLike, as_partition
+from pymc_block.algebra.partition import Partition, PartitionLike, as_partition
+from pymc_block.distributions.correlation_factor import Factor, correlation_factor, free_entries
 from pymc_block.distributions.linalg import (
     correlation_to_canonical,
     diagonal,
-    fill,
     floats,
     pick,
     with_diagonal,
 )
 from pymc_block.distributions.markers import CanonicalToRho
-from pymc_block.distributions.triangular import LOWER, product
 from pymc_block.estimation.arguments import read_start
 from pymc_block.estimation.mle import Estimate
 
@@ -40,7 +40,7 @@ class BlockCorrelation(Transform):
         The block of each variable.
     start : Estimate, optional
         A result of `mle`. The zero vector then maps to it instead of to the identity, and each
-        coordinate has a posterior deviation near one. It never changes a prior.
+        coordinate has a posterior deviation near one. That leaves any density as it is.
 
     Examples
     --------
@@ -68,31 +68,21 @@ class BlockCorrelation(Transform):
         K = len(sizes)
         A, lam = canonical.from_entries(np.ones(K), np.asarray(rho, dtype=float), sizes)
         self._sizes, self._root = sizes, np.linalg.cholesky(A / canonical.outer(np.sqrt(lam)))
-        self._free = np.tri(K, k=-1, dtype=bool) | np.diag(sizes > 1)
+        self._free = free_entries(sizes)
         # A triangle of entries of order one is singular to rounding from K ≈ 50 on.
         self._step = np.where(np.eye(K), 0.5 / np.sqrt(1 + rows / 2), 1 / np.sqrt(K + rows))
         self._step = self._step[self._free]
 
-    def _factor(self, value: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-        """M's Cholesky factor, the logarithm of its diagonal, and λ.
+    def _factor(self, value: TensorLike) -> Factor:
+        return correlation_factor(pt.as_tensor(value), self._root, self._step, self._sizes)
 
-        For a one-variable block this λ is no eigenvalue, but scales its variance to one.
-        """
-        K = len(self._sizes)
-        x = fill(pt.as_tensor(value) * floats(self._step), self._free)
-        G = with_diagonal(x, pt.ones(K, dtype=x.dtype), K) * pt.exp(diagonal(x))[..., None]
-        if not np.array_equal(self._root, np.eye(K)):
-            G = product(floats(self._root), G, LOWER, LOWER, LOWER)
-        lam = floats(self._sizes) / ((G**2).sum(axis=-1) + floats(self._sizes - 1))
-        return G, diagonal(x) + floats(np.log(np.diag(self._root))), lam
-
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         """``rho`` from a vector."""
-        G, _, lam = self._factor(value)
-        chol = G * pt.sqrt(lam)[..., None]
-        return CanonicalToRho.of(chol, pt.where(self._sizes > 1, lam, 1), self._sizes)
+        factor = self._factor(value)
+        factor = factor._replace(lam=pt.where(self._sizes > 1, factor.lam, 1))
+        return CanonicalToRho.of(factor, self._sizes)
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         """The vector from ``rho``."""
         A, lam = correlation_to_canonical(pt.as_tensor(value), self._sizes)
         chol = pt.linalg.cholesky(A)
@@ -102,17 +92,17 @@ class BlockCorrelation(Transform):
         x = with_diagonal(T / diagonal(T)[..., None], pt.log(diagonal(T)), len(self._sizes))
         return pick(x, self._free) / floats(self._step)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         """The log-determinant of the Jacobian of `backward`."""
-        _, log_diagonal, lam = self._factor(value)
+        _, lam, log_diagonal, _ = self._factor(value)
         sizes, K = self._sizes, len(self._sizes)
         fixed = np.log(self._step).sum() + np.log(2 / sizes[sizes > 1]).sum()
         fixed -= (K - 1) / 2 * np.log(sizes).sum()
-        power = floats((K + 1) / 2 + (sizes > 1))
-        return ((K + 1) * log_diagonal + power * pt.log(lam)).sum(axis=-1) + floats(fixed)
+        terms = (K + 1) * log_diagonal + floats(sizes > 1) * pt.log(lam)
+        return terms.sum(axis=-1) + floats(fixed)
 
 
-def origin(start: Estimate | None, blocks: Any) -> tuple[np.ndarray, float]:
+def origin(start: Estimate | None, blocks: Partition) -> tuple[np.ndarray, float]:
     """The ρ that the zero vector maps to, and the number of rows that it rests on."""
     if start is None:
         return np.zeros((blocks.K, blocks.K)), 0.0

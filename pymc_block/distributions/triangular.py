@@ -3,25 +3,24 @@
 With many blocks these are most of a gradient's cost, and PyTensor has only dense products.
 """
 
-from typing import Any
-
 import llvmlite.binding
 import numpy as np
 import pytensor.tensor as pt
 from numba import types
 from numba.extending import get_cython_function_address
 from pytensor.graph.basic import Apply
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_block._jit import compiled
-from pymc_block.distributions.kernel_op import KernelOp
+from pymc_block._jit import compiled, subroutine
+from pymc_block.distributions.compat import Tensors
+from pymc_block.distributions.kernel_op import Array, KernelOp, Shapes
 from pymc_block.distributions.linalg import invert_lower
 
 #: Where a matrix may be other than zero. Transposing changes the sign.
 LOWER, FULL, UPPER = -1, 0, 1
 _TILE = 16
 #: With fewer blocks, dense products are as quick.
-_LEAST = 48
+LARGE = 48
 
 # Calling BLAS by name, not by address, lets Numba cache the kernels.
 llvmlite.binding.add_symbol(
@@ -30,7 +29,9 @@ llvmlite.binding.add_symbol(
 _dgemm = types.ExternalFunction("pymc_block_dgemm", types.void(*[types.uintp] * 13))
 
 
-def product(A: Any, B: Any, a: int = FULL, b: int = FULL, out: int = FULL) -> TensorVariable:
+def product(
+    A: TensorLike, B: TensorLike, a: int = FULL, b: int = FULL, out: int = FULL
+) -> TensorVariable:
     """The ``out`` part of AB, where A and B have zeros outside their parts ``a`` and ``b``."""
     A, B = pt.as_tensor(A), pt.as_tensor(B)
     op = _Product(a, b, out)
@@ -45,11 +46,11 @@ def inverse(chol: TensorVariable) -> TensorVariable:
 def _is_large(*matrices: TensorVariable) -> bool:
     known = [size for M in matrices for size in M.type.shape if size is not None]
     plain = all(M.ndim == 2 and M.dtype == "float64" for M in matrices)
-    return plain and min(known, default=0) >= _LEAST
+    return plain and min(known, default=0) >= LARGE
 
 
-@compiled
-def _multiply(A: Any, B: Any, C: Any, sign: float, ints: Any, floats: Any) -> None:
+@subroutine
+def _multiply(A: Array, B: Array, C: Array, sign: float, ints: Array, floats: Array) -> None:
     """C = sign · AB, for views with one contiguous axis. ``ints`` and ``floats`` are scratch."""
     # BLAS is column-major, so it is asked for C' = B'A'.
     for position, strides in enumerate((B.strides, A.strides)):
@@ -64,13 +65,13 @@ def _multiply(A: Any, B: Any, C: Any, sign: float, ints: Any, floats: Any) -> No
     _dgemm(b_is, a_is, n, m, k, _at(floats, 0), b, ldb, a, lda, _at(floats, 1), c, ldc)
 
 
-@compiled
-def _at(array: Any, offset: int) -> Any:
+@subroutine
+def _at(array: Array, offset: int) -> np.uintp:
     return array.ctypes.data + np.uintp(offset * array.itemsize)
 
 
-@compiled
-def _for_blas(M: Any) -> Any:
+@subroutine
+def _for_blas(M: Array) -> Array:
     """M, or a copy of it if BLAS cannot read its strides."""
     rows, columns = M.strides
     by_rows = columns == 8 and rows >= 8 * M.shape[1]
@@ -79,32 +80,32 @@ def _for_blas(M: Any) -> Any:
 
 
 class _Product(KernelOp):
-    def make_node(self, A: Any, B: Any) -> Apply:
+    def make_node(self, A: TensorVariable, B: TensorVariable) -> Apply:
         return Apply(
             self, [A, B], [pt.tensor(dtype=A.dtype, shape=(A.type.shape[0], B.type.shape[1]))]
         )
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *args: Shapes) -> Shapes:
         return [(args[-1][0][0], args[-1][1][1])]
 
-    def plain(self, A: Any, B: Any) -> list[TensorVariable]:
+    def plain(self, A: TensorVariable, B: TensorVariable) -> list[TensorVariable]:
         return [self._masked(A @ B)]
 
-    def _masked(self, M: Any) -> TensorVariable:
+    def _masked(self, M: TensorVariable) -> TensorVariable:
         a, b, out = self.options
         if out == FULL or a == b == out:
             return M
         lower = np.tri(M.type.shape[-1], dtype=M.dtype)
         return M * (lower if out == LOWER else lower.T)
 
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         (A, B), (a, b, out) = inputs, self.options
         G = self._masked(pt.specify_shape(cotangents[0], outputs[0].type.shape))
         return [product(G, B.T, out, -b, a), product(A.T, G, -a, out, b)]
 
     @staticmethod
     @compiled
-    def kernel(A: Any, B: Any, a: int, b: int, out: int) -> Any:
+    def kernel(A: Array, B: Array, a: int, b: int, out: int) -> Array:
         left, right = _for_blas(A), _for_blas(B)
         if left.strides[1] == 8 and right.strides[1] != 8:
             right = right.copy()  # BLAS is slower on this layout than the copy is
@@ -129,18 +130,18 @@ class _Product(KernelOp):
 
 
 class _Inverse(KernelOp):
-    def make_node(self, chol: Any) -> Apply:
+    def make_node(self, chol: TensorVariable) -> Apply:
         return Apply(self, [chol], [chol.type()])
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *args: Shapes) -> Shapes:
         return [args[-1][0]]
 
-    def plain(self, chol: Any) -> list[TensorVariable]:
+    def plain(self, chol: TensorVariable) -> list[TensorVariable]:
         return [invert_lower(chol)]
 
     @staticmethod
     @compiled
-    def kernel(chol: Any) -> Any:
+    def kernel(chol: Array) -> Array:
         L, K, step = _for_blas(chol), len(chol), _TILE
         X, strip = np.zeros((K, K)), np.empty((step, K))
         ints, floats = np.empty(8, np.int32), np.empty(2)

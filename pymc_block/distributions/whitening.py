@@ -1,11 +1,11 @@
 """Coordinates in which a posterior is close to a standard normal. They never change a prior."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.logprob.transforms import Transform
-from pytensor.tensor import TensorVariable
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from scipy import linalg
 
 from pymc_block.algebra.partition import Partition
@@ -51,14 +51,14 @@ class Bartlett(Transform):
     def _shift(self, logs: TensorVariable, factor: float) -> TensorVariable:
         return floats(factor) * (logs * floats(self.dof / self.dof.sum())).sum(-1, keepdims=True)
 
-    def _split(self, value: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+    def _split(self, value: TensorLike) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         """The normal terms, the logarithms of the χ² terms, and the stretch's share of those."""
         x, count = value + floats(self.offset), len(self.dof)
         logs = x[..., :count] * floats(np.sqrt(2 / self.dof))
         shift = self._shift(logs, self.stretch - 1)
         return x[..., count:], logs + shift + floats(np.log(self.dof)), shift
 
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         normals, logs, shift = self._split(value)
         U = fill(normals * pt.exp(shift / 2), self.below)
         U = with_diagonal(U, pt.exp(logs[..., : self.K] / 2), self.K)
@@ -66,7 +66,7 @@ class Bartlett(Transform):
         lam = floats(self.lam_scale) * pt.exp(-logs[..., self.K :])
         return pt.concatenate([pick(W, np.tri(self.K, dtype=bool)), lam], axis=-1)
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         W, lam = unpack(pt.as_tensor(value), self.K)
         U = W @ floats(self.root)
         squares = pt.concatenate([diagonal(U) ** 2, floats(self.lam_scale) / lam], axis=-1)
@@ -76,7 +76,7 @@ class Bartlett(Transform):
         normals = pick(U, self.below) * pt.exp(-shift / 2)
         return pt.concatenate([standard, normals], axis=-1) - floats(self.offset)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         (_, logs, shift), K = self._split(value), self.K
         fixed = np.log(2 / self.dof).sum() / 2 + np.log(self.stretch) - K * np.log(2)
         fixed += np.log(self.lam_scale).sum() + (K - np.arange(K)) @ np.log(np.diag(self.inverse))
@@ -115,20 +115,20 @@ class BlockAffine(Transform):
     def _sum(self, x: TensorVariable, weights: np.ndarray) -> TensorVariable:
         return block_sums(x * floats(weights), self.codes, len(self.root))
 
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         along = self._sum(value, self.direction)
         deviations = (value - along[..., self.codes] * floats(self.direction)) * floats(self.spread)
         means = along @ floats(self.root.T)
         return floats(self.loc) + floats(self.unit) * (deviations + means[..., self.codes])
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         t = (value - floats(self.loc)) / floats(self.unit)
         means = self._sum(t, self.direction**2)
         along = means @ floats(np.linalg.inv(self.root).T)
         deviations = (t - means[..., self.codes]) / floats(self.spread)
         return deviations + along[..., self.codes] * floats(self.direction)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         return pt.zeros_like(value[..., 0]) + floats(self.log_jacobian)
 
 
@@ -138,14 +138,14 @@ class ScaledLog(Transform):
     name = "scaledlog"
     ndim_supp = 0
 
-    def __init__(self, point: Any, step: Any) -> None:
+    def __init__(self, point: ArrayLike, step: ArrayLike) -> None:
         self.point, self.step = np.asarray(point), np.asarray(step)
 
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         return floats(self.point) * pt.exp(floats(self.step) * value)
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         return pt.log(value / floats(self.point)) / floats(self.step)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         return floats(self.step) * value + floats(np.log(self.point * self.step))

@@ -2,17 +2,20 @@ import itertools
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import verify_grad
 from pytensor.graph.traversal import ancestors
 
 import pymc_block as pb
-from pymc_block.distributions import kernel_op
+from pymc_block.distributions import gaps, kernel_op
+from pymc_block.distributions.correlation_factor import correlation_factor
 from pymc_block.distributions.kernel_op import KernelOp
 from pymc_block.distributions.sums import BlockSums
 from pymc_block.distributions.triangular import FULL, LOWER, UPPER, inverse, product
-from tests.oracles import dense_correlation, dense_logpdf, random_rho, with_gaps
+from tests.distributions.helpers import assert_close
+from tests.oracles import dense_correlation, dense_logpdf, random_covariance, random_rho, with_gaps
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 PARTS = {LOWER: np.tril, FULL: np.array, UPPER: np.triu}
@@ -55,13 +58,13 @@ def test_gradient_of_a_product(parts, rng):
         np.testing.assert_allclose(actual, PARTS[part](expected), atol=1e-11)
 
 
-@pytest.mark.parametrize("gaps", [0, 1])
-def test_first_and_second_derivatives_of_the_block_sums(gaps, rng):
+@pytest.mark.parametrize("missing", [0, 1])
+def test_first_and_second_derivatives_of_the_block_sums(missing, rng):
     x = rng.normal(size=(6, 5))
-    x[gaps : 2 * gaps, 2] = np.nan
+    x[missing : 2 * missing, 2] = np.nan
 
     def total(mu, weight):
-        sums, squares = BlockSums(gaps)(x, mu, weight, np.array([3, 4, 6]))
+        sums, squares = BlockSums(missing)(x, mu, weight, np.array([3, 4, 6]))
         return (sums**2 * squares).sum()
 
     point = [rng.normal(size=6), rng.uniform(1, 2, 6)]
@@ -86,3 +89,34 @@ def test_the_plain_graph_takes_over_if_a_private_hook_goes(hook, monkeypatch, rn
     assert not [v for v in ancestors([logp]) if v.owner and isinstance(v.owner.op, KernelOp)]
     expected = dense_logpdf(x, 0, 4 * dense_correlation(rho, codes))
     np.testing.assert_allclose(logp.eval({sigma: np.full(4, 2.0)}), expected)
+
+
+def assert_kernel_matches_its_graph(outputs, point, rng):
+    """In value and in gradient, and the gradient's kernel matches its own plain graph too."""
+    node, weights = outputs[0].owner, [rng.normal(size=x.type.shape) for x in outputs]
+    free, found = list(point), []
+    for values in (outputs, node.op.plain(*node.inputs)):
+        total = sum((x * w).sum() for x, w in zip(values, weights, strict=True))
+        found.append([*values, *pt.grad(total, free)])
+    paired = node.op.gradient().plain(*node.inputs, *map(pt.as_tensor, weights))
+    results = pytensor.function(free, [*found[0], *found[1], *paired])(*point.values())
+    count = len(found[0])
+    for actual, expected in zip(results[:count], results[count : 2 * count], strict=True):
+        assert_close(actual, expected)
+    for actual, expected in zip(results[2 * count :], results[len(outputs) : count], strict=True):
+        assert_close(actual, expected)
+
+
+def test_the_kernels_for_gaps_match_their_graph(rng):
+    sizes, counts = np.array([3, 1, 2]), np.array([[3, 1, 2], [0, 1, 1], [2, 0, 2], [3, 1, 2]])
+    A, lam = random_covariance(3, rng)
+    values = [rng.normal(size=(3, 4)), rng.uniform(4, 5, (3, 4)), A, lam]
+    point = {pt.tensor(shape=x.shape): x for x in values}
+    constants = counts[:3], sizes, np.array([0, 3, 1, 2]), np.array([2, 3, 4])
+    assert_kernel_matches_its_graph(gaps._Terms()(*point, *constants), point, rng)
+
+
+def test_the_kernels_for_the_correlation_factor_match_their_graph(rng):
+    root, vector = np.linalg.cholesky(random_covariance(4, rng)[0]), pt.tensor(shape=(8,))
+    factor = correlation_factor(vector, root, rng.uniform(0.2, 1, 8), np.array([1, 3, 1, 2]))
+    assert_kernel_matches_its_graph(list(factor), {vector: rng.normal(size=8)}, rng)
