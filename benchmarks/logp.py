@@ -1,6 +1,6 @@
 """The cost of logp with its gradient, against a dense normal, NumPyro and two passes over the data.
 
-python benchmarks/logp.py [--mode NUMBA]
+python benchmarks/logp.py [--mode NUMBA] [--only blocks|factors]
 """
 
 import argparse
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from common import best_seconds, dense_gradient_seconds, gradient_call, simulate_market
 from threadpoolctl import threadpool_limits
 
@@ -57,12 +58,63 @@ def numpyro_call(values, codes):
     return lambda: jax.block_until_ready(function(params, x))
 
 
+def factor_calls(K=144, q=10):
+    """The same matrix with all its parameters free: ours, and NumPyro's of rank K + q."""
+    import jax
+    import jax.numpy as jnp
+    from numpyro.distributions import LowRankMultivariateNormal
+
+    jax.config.update("jax_enable_x64", True)
+    rng = np.random.default_rng(0)
+    values, codes, _ = simulate_market(N, T, K, rng)
+    point = {
+        "mu": rng.normal(0, 0.1, N),
+        "sigma": rng.uniform(0.5, 2, N),
+        "weights": rng.normal(1, 0.3, N),
+        "noise": rng.uniform(0.5, 1, N),
+        "loadings": rng.normal(0, 0.1, (N, q)),
+        "chol": np.linalg.cholesky(0.1 + 0.2 * np.eye(K + q)),
+    }
+    inputs = {name: pt.tensor(name, shape=x.shape) for name, x in point.items()}
+    logp = pm.logp(pb.BlockFactorMvNormal.dist(partition=codes, **inputs), values).sum()
+    free = list(inputs.values())
+    ours = pm.compile(free, [logp, *pytensor.grad(logp, free)])
+    ours.trust_input = True
+
+    def low_rank(p, x):
+        root = p["weights"][:, None] * p["chol"][codes] + p["loadings"] @ p["chol"][K:]
+        root, noise = p["sigma"][:, None] * root, (p["sigma"] * p["noise"]) ** 2
+        return LowRankMultivariateNormal(p["mu"], root, noise).log_prob(x).sum()
+
+    theirs, given = (
+        jax.jit(jax.value_and_grad(low_rank)),
+        jax.tree.map(jnp.asarray, (point, values)),
+    )
+    (value, *slopes), (expected, their_slopes) = ours(*point.values()), theirs(*given)
+    np.testing.assert_allclose(value, expected, rtol=1e-9)
+    for name, slope in zip(point, slopes, strict=True):
+        part = np.tril if name == "chol" else np.asarray
+        np.testing.assert_allclose(part(slope), part(their_slopes[name]), rtol=1e-6, atol=1e-6)
+    return {
+        "ours": lambda: ours(*point.values()),
+        "NumPyro": lambda: jax.block_until_ready(theirs(*given)),
+    }
+
+
+def factors():
+    ours, theirs = best_seconds(factor_calls()).values()
+    print(
+        f"BlockFactorMvNormal, n={N}, T={T}, K=144, q=10: {1e3 * ours:.2f} ms, NumPyro "
+        f"{1e3 * theirs:.1f} ms: {theirs / ours:.1f} times faster (the target is 5)"
+    )
+
+
 def two_passes_call(x):
     u, v = np.ones(T), np.ones(N)
     return lambda: (x @ v, u @ x)
 
 
-def main():
+def blocks():
     rows, forms = [], ("rho, LKJ", "A, LKJ", "A, conjugate", "Student-t")
     for K in (11, 152):
         values, codes, _ = simulate_market(N, T, K, np.random.default_rng(K))
@@ -87,8 +139,12 @@ def main():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mode", default="NUMBA", help="PyTensor's backend")
+    parser.add_argument("--only", choices=["blocks", "factors"])
+    options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):  # JAX has a thread pool of its own
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    with threadpool_limits(1), pytensor.config.change_flags(mode=parser.parse_args().mode):
+    with threadpool_limits(1), pytensor.config.change_flags(mode=options.mode):
         print(f"PyMC {pm.__version__}, mode {pytensor.config.mode}")
-        main()
+        for part in (blocks, factors):
+            if options.only in (None, part.__name__):
+                part()

@@ -169,12 +169,14 @@ class BlockCorrelationPrior(Continuous):
         return check_parameters(logp, eta > 0, up >= 1, msg="eta > 0, strength > 0")
 
 
-@_default_transform.register(BlockCorrelationPrior)
-def _transform(op: BlockCorrelationRV, rv: TensorVariable) -> BlockCorrelation:
-    sizes, point, rows = op.dist_params(rv.owner)[4:]
+def default_transform(rv: TensorVariable) -> BlockCorrelation:
+    sizes, point, rows = rv.owner.op.dist_params(rv.owner)[4:]
     return BlockCorrelation._from_arrays(
         constant(sizes, 1), constant(point, 2), float(constant(rows, 0))
     )
+
+
+_default_transform.register(BlockCorrelationPrior, lambda op, rv: default_transform(rv))
 
 
 def is_centred(eta: object, center: object, strength: object) -> bool:

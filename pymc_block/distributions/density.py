@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
@@ -96,7 +95,7 @@ def checked_value(value: TensorVariable, n: int) -> tuple[TensorVariable, np.nda
         )
     roots = list(graph_inputs([value]))
     if all(isinstance(root, Constant) for root in roots):
-        known = np.asarray(constant_fold([value])[0])
+        known = value.data if isinstance(value, Constant) else value.eval(mode="FAST_COMPILE")
         if known.shape[-1] == n:
             return pt.as_tensor(known), known
     elif all(isinstance(root, Constant | SharedVariable) for root in roots):

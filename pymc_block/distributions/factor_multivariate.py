@@ -69,7 +69,8 @@ class BlockFactorMvNormal(RowDistribution):
         The mean, or anything that broadcasts to it.
     partition : Partition or labels
         The block of each variable. A Series or dict is matched by name to the columns of an
-        ``observed`` DataFrame, and so are parameters that are pandas objects.
+        ``observed`` DataFrame, or else to the coords of the last of ``dims``. So are parameters
+        that are pandas objects.
     weights : tensor_like, shape (..., n)
         Each variable's weight on its block, of either sign.
     noise : tensor_like, shape (..., n)

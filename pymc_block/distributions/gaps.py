@@ -31,11 +31,11 @@ def terms_with_gaps(
 ) -> Tensors:
     """z'B⁻¹z and log det B, from the sums (..., K) of z and z² over ``counts`` observed values."""
     A = chol @ transpose(chol)
-    if sums.ndim == counts.ndim == A.ndim == 2 and lam.ndim == 1:
-        if len(counts) > 1 or sums.type.shape[0] == 1:  # and not one row of data for many means
-            patterns, pattern = np.unique(counts, axis=0, return_inverse=True)
-            order, ends = np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))
-            return _Terms()(sums.T, squares.T, A, lam, patterns, sizes.copy(), order, ends)
+    one_table = sums.ndim == counts.ndim == A.ndim == 2 and lam.ndim == 1
+    if one_table and (len(counts) > 1 or sums.type.shape[0] == 1):  # one row may meet many means
+        patterns, pattern = np.unique(counts, axis=0, return_inverse=True)
+        order, ends = np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))
+        return _Terms()(sums.T, squares.T, A, lam, patterns, sizes.copy(), order, ends)
     y0, within = rotate(sums, squares, counts)
     distance, logdet = quadratic_form(y0, pt.linalg.cholesky(_observed(A, lam, counts / sizes)))
     return _with_within(distance, logdet, within, lam, counts)
@@ -116,7 +116,7 @@ class _Terms(PairedOp):
         counts, sizes, order, ends = (x.data for x in inputs[4:])
         pattern = np.searchsorted(ends, np.argsort(order), side="right")
         y0, within = rotate(sums.T, squares.T, counts[pattern])
-        chol = pt.linalg.cholesky(_observed(A, lam, counts / sizes))
+        chol = pt.linalg.cholesky(_observed((A + A.T) / 2, lam, counts / sizes))
         distance, logdet = quadratic_form(y0, chol[pattern])[0], 2 * log_diagonal(chol)[pattern]
         return _with_within(distance, logdet, within, lam, counts[pattern])
 

@@ -53,8 +53,7 @@ class KernelOp(PullbackOp):
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         fresh = [x.copy() if _may_vary(x) else x for x in inputs]
-        known = dict(zip(self.plain(*fresh), filled(outputs, cotangents), strict=True))
-        return grad(None, fresh, known_grads=known, disconnected_inputs="ignore")
+        return _pull_back(self.plain(*fresh), filled(outputs, cotangents), fresh)
 
 
 class PairedOp(KernelOp):
@@ -87,8 +86,13 @@ class GradientOp(KernelOp):
     def plain(self, *inputs: TensorVariable) -> Tensors:
         free = [x.copy() for x in inputs[: self.forward.free]]
         outputs = self.forward(*self.options).plain(*free, *inputs[len(free) : -self.cotangents])
-        known = dict(zip(outputs, inputs[-self.cotangents :], strict=True))
-        return grad(None, free, known_grads=known, disconnected_inputs="ignore")
+        return _pull_back(outputs, list(inputs[-self.cotangents :]), free)
+
+
+def _pull_back(outputs: Tensors, cotangents: Tensors, inputs: Tensors) -> Tensors:
+    # Copies, because a known cotangent would hide what reaches one output through another.
+    known = {x.copy(): slope for x, slope in zip(outputs, cotangents, strict=True)}
+    return grad(None, inputs, known_grads=known, disconnected_inputs="ignore")
 
 
 def _may_vary(x: TensorVariable) -> bool:

@@ -14,9 +14,10 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.type import RandomType
 
 from pymc_block.algebra.partition import Partition
 from pymc_block.distributions.correlation_factor import Factor
@@ -30,6 +31,8 @@ from pymc_block.distributions.linalg import (
     with_diagonal,
 )
 from pymc_block.distributions.naming import partition_of, tagged_codes
+
+_RENAMING = ("TransformedValue", "TensorFromXTensor", "XTensorFromTensor")
 
 
 class _Marker(OpFromGraph):
@@ -164,10 +167,16 @@ def shortcut(*values: TensorVariable) -> list[TensorVariable]:
     """The same values, with the markers opened that waited to see what their ρ would be."""
     result = list(values)
     for kind in (RhoToCanonical, FromRecorded):
-        found = [x for x in ancestors(result) if x.owner and isinstance(x.owner.op, kind)]
+        found = [x for x in walk(result, _own_inputs) if x.owner and isinstance(x.owner.op, kind)]
         opened = {x.owner: kind.opened(*x.owner.inputs) for x in found}
         result = graph_replace(result, {x: opened[x.owner][x.index] for x in found}, strict=False)
     return result
+
+
+def _own_inputs(x: Variable) -> list[Variable]:
+    """The inputs of x, unless it is random: a copy of that would be another random variable."""
+    inputs = x.owner.inputs if x.owner else []
+    return [] if any(isinstance(v.type, RandomType) for v in inputs) else inputs
 
 
 def is_valid(chol: TensorVariable, lam: TensorVariable) -> bool:
@@ -198,7 +207,7 @@ def _original(x: TensorVariable) -> TensorVariable | None:
     if kind == "ValuedRV":
         return x.owner.inputs[1]
     identity = getattr(op, "scalar_op", None) == pytensor.scalar.identity
-    renames = identity or isinstance(op, ViewOp | BuiltFor) or kind == "TransformedValue"
+    renames = identity or isinstance(op, ViewOp | BuiltFor) or kind in _RENAMING
     return x.owner.inputs[0] if renames else None
 
 

@@ -11,8 +11,9 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pymc_block.algebra.partition import PartitionLike, as_partition
 from pymc_block.distributions.base import Batch
 from pymc_block.distributions.density import row_terms
-from pymc_block.distributions.linalg import diagonal, matvec
+from pymc_block.distributions.linalg import diagonal
 from pymc_block.distributions.markers import is_valid, shortcut, whitener
+from pymc_block.distributions.noncentered import Noncentered, check_noncentered, colour
 from pymc_block.distributions.parameters import canonical_parameters
 from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 from pymc_block.distributions.sums import block_sums
@@ -30,13 +31,9 @@ class _BlockRV(RowRV):
         mu, sigma, chol, lam, codes, *nu = params
         (n,), K = codes.type.shape, chol.type.shape[-1]
         rng, z = pm.Normal.dist(size=(*batch, n), rng=rng).owner.outputs
-        # The block sums of white noise are independent of the deviations from them, so they
-        # can serve as the noise for y₀.
         ones = (codes >= 0).astype(z.dtype)  # PyTensor 2's JAX backend fails on pt.ones here
         root_sizes = pt.sqrt(block_sums(ones, codes, K))
-        white = block_sums(z, codes, K) / root_sizes
-        y0 = matvec(chol, white)
-        x = pt.sqrt(lam)[..., codes] * z + ((y0 - pt.sqrt(lam) * white) / root_sizes)[..., codes]
+        x = colour(z, chol, lam, codes, root_sizes)
         if nu:
             rng, x = with_heavy_tails(rng, x, nu[0], batch)
         return rng, mu + sigma * x
@@ -54,7 +51,16 @@ class BlockMvStudentTRV(_BlockRV):
     _print_name = ("BlockMvStudentT", "\\operatorname{BlockMvStudentT}")
 
 
-class BlockMvNormal(RowDistribution):
+class _BlockDistribution(RowDistribution):
+    def __new__(
+        cls, name: str, *args: Any, noncentered: bool = False, **kwargs: Any
+    ) -> TensorVariable:
+        if check_noncentered(noncentered, kwargs):
+            kwargs["default_transform"] = Noncentered()
+        return super().__new__(cls, name, *args, **kwargs)
+
+
+class BlockMvNormal(_BlockDistribution):
     """Multivariate normal distribution with a block covariance or correlation matrix.
 
     A row is a vector of n real numbers, with mean μ and covariance
@@ -72,7 +78,7 @@ class BlockMvNormal(RowDistribution):
         The mean, or anything that broadcasts to it.
     partition : Partition or labels
         The block of each variable. A Series or dict is matched by name to the columns of an
-        ``observed`` DataFrame.
+        ``observed`` DataFrame, or else to the coords of the last of ``dims``.
     A : tensor_like, shape (..., K, K)
         The symmetric, positive definite matrix of the canonical form.
     chol : tensor_like, shape (..., K, K)
@@ -84,6 +90,9 @@ class BlockMvNormal(RowDistribution):
         between-block correlations off it.
     sigma : tensor_like, shape (..., n), optional
         A positive scale for each variable.
+    noncentered : bool, default False
+        For a latent variable: sample the white noise that the row is made from. The variable and
+        its density stay the same. Choose it where the data say little about each entry.
 
     Examples
     --------
@@ -119,7 +128,7 @@ class BlockMvNormal(RowDistribution):
         return _logp(value, *params)
 
 
-class BlockMvStudentT(RowDistribution):
+class BlockMvStudentT(_BlockDistribution):
     """Multivariate Student-t distribution with a block scale matrix.
 
     A row is μ + z / √g, with z from `BlockMvNormal` and g from χ²_ν / ν. Its mean is μ if ν > 1,
@@ -129,7 +138,7 @@ class BlockMvStudentT(RowDistribution):
     ----------
     nu : tensor_like, shape (...)
         The positive degrees of freedom.
-    mu, partition, A, chol, lam, rho, sigma
+    mu, partition, A, chol, lam, rho, sigma, noncentered
         As for `BlockMvNormal`. They describe the scale matrix Σ.
 
     Examples

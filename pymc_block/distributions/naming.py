@@ -91,7 +91,7 @@ def read_variables(
         _warn_of_another_order(data, coords)
     coords = coords if data is None else data
     partition = as_partition(match_coords(partition, coords))
-    if _is_loose(partition) and (observed is not None or coords is not None):
+    if is_loose(partition) and (observed is not None or coords is not None):
         _warn_of_position(partition, coords)
         partition = Matched(partition, "position")
     return partition, observed
@@ -102,7 +102,7 @@ def check_order(value: Variable, codes: Variable) -> None:
     partition, roots = partition_of(codes), list(graph_inputs([value]))
     is_data = all(isinstance(root, Constant | SharedVariable) for root in roots)
     matched = any(getattr(root.tag, "by_name", False) for root in roots)
-    if partition is not None and _is_loose(partition) and is_data and not matched:
+    if partition is not None and is_loose(partition) and is_data and not matched:
         _warn_of_position(partition, None)
 
 
@@ -169,7 +169,8 @@ def _data_coords(observed: Variable) -> pd.Index | None:
     return last_coords(model.named_vars_to_dims.get(observed.name))
 
 
-def _is_loose(partition: Partition) -> bool:
+def is_loose(partition: Partition) -> bool:
+    """Whether the variables have names that nothing was matched with."""
     names = partition.variables
     named = names is not None and not names.equals(pd.RangeIndex(partition.n))
     return named and not isinstance(partition, Matched)

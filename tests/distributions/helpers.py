@@ -1,6 +1,9 @@
 """Dense gradients, and comparisons whose margin is the Monte Carlo error."""
 
 import numpy as np
+import pymc as pm
+
+from tests.workflow.helpers import SEED
 
 #: Standard errors allowed. A normal estimate lies further out once in two million.
 MARGIN = 5
@@ -29,9 +32,28 @@ def assert_mean(draws, expected):
     np.testing.assert_array_less(np.abs(draws.mean(axis=0) - expected), MARGIN * error + 1e-9)
 
 
+def chain_error(draws):
+    """The standard error of a chain's mean, from 40 batches, and no less than if independent."""
+    batches = draws[: len(draws) // 40 * 40].reshape(40, -1, *draws.shape[1:]).mean(axis=1)
+    return np.maximum(batches.std(axis=0, ddof=1) / 40**0.5, draws.std(axis=0) / len(draws) ** 0.5)
+
+
+def assert_near(draws, estimate, deviations):
+    """A chain's mean is within so many posterior deviations, which its prior may pull it."""
+    allowed = deviations * draws.std(axis=0) + MARGIN * chain_error(draws)
+    np.testing.assert_array_less(abs(draws.mean(axis=0) - estimate), allowed + 1e-9)
+
+
 def assert_moments(rows, B, nu=None):
     """The rows are centred, normal or Student-t, and have the scale matrix B."""
     cov = B * (nu / (nu - 2) if nu else 1)
     assert_mean(rows, 0)
     assert_mean(rows[:, :, None] * rows[:, None, :], cov)
     assert_mean(rows**4 / np.diag(cov) ** 2, 3 + (6 / (nu - 4) if nu else 0))
+
+
+def sample_with_jax(model, **options):
+    """One chain. JAX compiles a small model in a fraction of Numba's time."""
+    options = {"target_accept": 0.95, "random_seed": SEED, **options}
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    return pm.sample(model=model, nuts_sampler="numpyro", chains=1, **quiet, **options)

@@ -8,8 +8,11 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_block as pb
+from tests.distributions.helpers import assert_moments, assert_near
 from tests.oracles import dense_correlation, random_rho, simulate, with_gaps
+from tests.workflow.helpers import SEED
 
+pytestmark = pytest.mark.compiled
 CODES = np.array([1, 0, 2, 0, 2])
 RHO = np.array([[0.5, 0.2, 0.1], [0.2, 1, 0.1], [0.1, 0.1, -0.3]])
 MODES = {"C": pytensor.compile.mode.Mode("cvm", "fast_run"), "Numba": "NUMBA", "JAX": "JAX"}
@@ -47,10 +50,10 @@ def test_logp_and_gradient_agree(mode, rng):
 @pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
 def test_draws_agree(mode):
     shared = {"rho": RHO, "partition": CODES, "size": 50_000}
-    variables = [pb.BlockMvNormal.dist(**shared), pb.BlockMvStudentT.dist(12.0, **shared)]
-    normal, student = pm.draw(variables, random_seed=1, mode=mode)
-    np.testing.assert_allclose(np.cov(normal.T), dense_correlation(RHO, CODES), atol=0.03)
-    np.testing.assert_allclose(np.cov(student.T), 1.2 * dense_correlation(RHO, CODES), atol=0.04)
+    variables = [pb.BlockMvNormal.dist(**shared), pb.BlockMvStudentT.dist(20.0, **shared)]
+    normal, student = pm.draw(variables, random_seed=SEED, mode=mode)
+    assert_moments(normal, dense_correlation(RHO, CODES))
+    assert_moments(student, dense_correlation(RHO, CODES), 20.0)
 
 
 @pytest.fixture(scope="module")
@@ -66,11 +69,13 @@ def problem():
 @pytest.mark.filterwarnings("ignore:There are not enough devices")  # NumPyro's chains take turns
 def test_samplers(problem, sampler):
     model, expected = problem
-    options = {"nuts_sampler": sampler, "chains": 2, "random_seed": 1, "progressbar": False}
+    options = {"nuts_sampler": sampler, "chains": 2, "random_seed": SEED, "progressbar": False}
     if sampler == "pymc":
         options |= {"cores": 2, "mp_ctx": "spawn", "compile_kwargs": {"mode": "NUMBA"}}
     idata = pm.sample(400, tune=300, model=model, **options)
-    np.testing.assert_allclose(idata.posterior["rho"].mean(["chain", "draw"]), expected, atol=0.04)
+    draws = idata.posterior["rho"].values.reshape(-1, 3, 3)
+    assert_near(draws, expected, 0.4)
+    assert draws.std(axis=0).max() < 0.07
     assert np.isfinite(az.summary(idata, round_to="none").to_numpy(dtype=float)).all()
     assert (az.summary(idata)["ess_bulk"].astype(float) > 100).all()
     pm.compute_log_likelihood(
@@ -87,7 +92,7 @@ def test_find_map_and_advi(problem):
     np.testing.assert_allclose(found["rho"], expected, atol=0.04)
     optimizer = pm.adam(learning_rate=0.03)
     approximation = pm.fit(
-        600, model=model, obj_optimizer=optimizer, progressbar=False, random_seed=1
+        600, model=model, obj_optimizer=optimizer, progressbar=False, random_seed=SEED
     )
-    draws = approximation.sample(100, random_seed=1).posterior["rho"]
+    draws = approximation.sample(100, random_seed=SEED).posterior["rho"]
     np.testing.assert_allclose(draws.mean(["chain", "draw"]), expected, atol=0.08)

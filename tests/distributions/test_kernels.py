@@ -88,7 +88,7 @@ def test_the_plain_graph_takes_over_if_a_private_hook_goes(hook, monkeypatch, rn
         logp = pm.logp(pb.BlockMvNormal.dist(rho=rho, sigma=sigma, partition=codes), x)
     assert not [v for v in ancestors([logp]) if v.owner and isinstance(v.owner.op, KernelOp)]
     expected = dense_logpdf(x, 0, 4 * dense_correlation(rho, codes))
-    np.testing.assert_allclose(logp.eval({sigma: np.full(4, 2.0)}), expected)
+    assert_close(logp.eval({sigma: np.full(4, 2.0)}), expected)
 
 
 def assert_kernel_matches_its_graph(outputs, point, rng):

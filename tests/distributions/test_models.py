@@ -9,6 +9,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy.special import logsumexp
 
 import pymc_block as pb
+from tests.distributions.helpers import assert_mean
 from tests.oracles import dense_correlation, dense_logpdf, with_gaps
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -49,8 +50,9 @@ def test_observe_and_do(nu, rng):
         np.testing.assert_allclose(
             fixed.logp(sum=False)[0].eval(), dense_logpdf(rows, 0, C, nu), atol=1e-12
         )
-    draws = pm.draw(pm.do(model, {"rho": RHO})["x"], draws=1000, random_seed=1).reshape(-1, 5)
-    np.testing.assert_allclose(np.corrcoef(draws.T), C, atol=0.07)
+    draws = pm.draw(pm.do(model, {"rho": RHO})["x"], draws=1000, random_seed=rng).reshape(-1, 5)
+    # Whatever the tails, two signs agree as Sheppard's formula says.
+    assert_mean(np.sign(draws[:, :, None] * draws[:, None]), np.arcsin(C.clip(-1, 1)) / (np.pi / 2))
 
 
 @both
@@ -67,7 +69,7 @@ def test_mixture_components(nu, rng):
         with pm.Model() as model:
             x = pm.Mixture("x", [0.3, 0.7], components, observed=rows)
         np.testing.assert_allclose(model.logp(sum=False)[0].eval(), logsumexp(terms, axis=0))
-        assert pm.draw(x, draws=300, random_seed=1).mean() == pytest.approx(0.7, abs=0.06)
+        assert_mean(pm.draw(x, draws=300, random_seed=rng).mean(axis=-1).ravel(), 0.7)
 
 
 def test_two_partitions_share_a_model_with_pymcs_own_priors(rng):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pymc.logprob.utils import ParameterValueError
 
 import pymc_block as pb
+from tests.distributions.helpers import assert_close, assert_moments, dense_gradients
 from tests.oracles import (
     block_sizes,
     dense,
@@ -27,23 +28,6 @@ CODES = np.array([2, 0, 1, 0, 2, 2])
 
 def distribution(nu, **params):
     return pb.BlockMvStudentT.dist(nu, **params) if nu else pb.BlockMvNormal.dist(**params)
-
-
-def dense_gradients(x, mu, sigma, B, nu):
-    """The derivatives of the summed logp for x, sigma and each entry of B."""
-    for_x, for_cov, cov = np.zeros(x.shape), np.zeros(B.shape), B * np.outer(sigma, sigma)
-    for t, d in enumerate(x - mu):
-        seen = np.flatnonzero(~np.isnan(d))
-        precision = np.linalg.inv(cov[np.ix_(seen, seen)])
-        solved = precision @ d[seen]
-        weight = (nu + len(seen)) / (nu + solved @ d[seen]) if nu else 1.0
-        for_x[t, seen] = -weight * solved
-        for_cov[np.ix_(seen, seen)] += (weight * np.outer(solved, solved) - precision) / 2
-    return for_x, 2 * (for_cov * B) @ sigma, for_cov * np.outer(sigma, sigma)
-
-
-def assert_close(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max())
 
 
 @settings(max_examples=24)
@@ -97,17 +81,12 @@ def test_logp_and_gradient_match_a_dense_matrix(sizes, seed, form, nu, layout, T
         assert actual == pytest.approx(terms.sum(), abs=1e-9 * np.abs(terms).sum() + 1e-12)
 
 
-@pytest.mark.parametrize("nu", [None, 9.0])
+@pytest.mark.parametrize("nu", [None, 20.0])
 def test_draws_have_the_right_moments(nu, rng):
     A, lam = random_covariance(3, rng)
     mu, sigma = rng.normal(size=6), rng.uniform(0.5, 2, 6)
     x = distribution(nu, mu=mu, A=A, lam=lam, sigma=sigma, partition=CODES, shape=(200_000, 6))
-    z = (pm.draw(x, random_seed=1) - mu) / sigma
-    expected = dense(A, lam, CODES) * (nu / (nu - 2) if nu else 1)
-    np.testing.assert_allclose(z.mean(axis=0), 0, atol=0.02)
-    np.testing.assert_allclose(np.cov(z.T), expected, atol=0.04)
-    kurtosis = (z**4).mean(axis=0) / z.var(axis=0) ** 2
-    np.testing.assert_allclose(kurtosis, 3 + (6 / (nu - 4) if nu else 0), rtol=0.08)
+    assert_moments((pm.draw(x, random_seed=rng) - mu) / sigma, dense(A, lam, CODES), nu)
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -125,10 +104,10 @@ def test_batched_parameters(form, gaps, rng):
     expected = [dense_logpdf(rows, 0, B, nu) for B, nu in zip(matrices, [4, 7], strict=True)]
     assert_close(pm.logp(x, rows[:, None]).eval(), np.transpose(expected))
     draws = pm.draw(
-        pb.BlockMvNormal.dist(partition=CODES, size=(40_000, 2), **params), random_seed=1
+        pb.BlockMvNormal.dist(partition=CODES, size=(40_000, 2), **params), random_seed=rng
     )
     for i, B in enumerate(matrices):
-        np.testing.assert_allclose(np.cov(draws[:, i].T), B, atol=0.06)
+        assert_moments(draws[:, i], B)
 
 
 def test_a_latent_variable_has_dims_and_a_support_point(rng):

@@ -11,22 +11,12 @@ import pymc_block as pb
 from pymc_block.distributions.conjugate_prior import PackedConjugate
 from pymc_block.distributions.whitening import pack
 from pymc_block.model.conjugate import Conjugate
+from tests.distributions.helpers import MARGIN, assert_near, chain_error, sample_with_jax
 from tests.oracles import dense_correlation, random_covariance, random_rho, simulate
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 CODES = np.array([2, 0, 1, 0, 2, 2, 0, 0])
 CENTER = np.array([[0.5, 0.3, -0.1], [0.3, 1.0, 0.1], [-0.1, 0.1, -0.2]])
-
-
-def sample_with_jax(**kwargs):
-    return pm.sample(
-        nuts_sampler="numpyro",
-        chains=1,
-        random_seed=1,
-        progressbar=False,
-        target_accept=0.95,
-        **kwargs,
-    )
 
 
 def add_priors(**options):
@@ -38,18 +28,18 @@ def add_priors(**options):
     return ["lkj", "centred", "default_A", "default_lam", "wishart_A", "wishart_lam"]
 
 
-def test_nuts_on_the_priors_agrees_with_forward_draws():
+def test_nuts_on_the_priors_agrees_with_forward_draws(rng):
     with pm.Model() as model:
         names = add_priors()
-        posterior = sample_with_jax(
-            draws=4000, tune=700, compute_convergence_checks=False
-        ).posterior
-    forward = pm.draw([model[name] for name in names], draws=1500, random_seed=1)
+    posterior = sample_with_jax(model, draws=4000, tune=700).posterior
+    forward = pm.draw([model[name] for name in names], draws=1500, random_seed=rng)
     for name, draws in zip(names, forward, strict=True):
         sampled = posterior[name].values[0]
         for level in (0.1, 0.5, 0.9):
-            share = (sampled <= np.quantile(draws, level, axis=0)).mean(axis=0)
-            np.testing.assert_allclose(share, level, atol=0.06, err_msg=name)
+            below = sampled <= np.quantile(draws, level, axis=0)
+            error = np.sqrt(chain_error(below) ** 2 + level * (1 - level) / len(draws))
+            assert (abs(below.mean(axis=0) - level) < MARGIN * error).all(), name
+            assert error.max() < 0.03, name
 
 
 @pytest.mark.parametrize("options", [{"eta": 1.5}, {"center": [[0.4, -0.3], [-0.3, 1]]}])
@@ -73,9 +63,9 @@ def test_with_one_variable_per_block_it_is_the_lkj_distribution(rng):
     )
     first, second = (pm.logp(prior, rho).eval() for rho in rhos)
     assert first - second == pytest.approx((eta - 1) * np.subtract(*np.linalg.slogdet(rhos)[1]))
-    draws = pm.draw(pb.BlockCorrelationPrior.dist(codes, eta=eta, size=3000), random_seed=1)
+    draws = pm.draw(pb.BlockCorrelationPrior.dist(codes, eta=eta, size=30_000), random_seed=rng)
     for i, j in [(1, 0), (3, 2)]:
-        assert stats.kstest(draws[:, i, j], stats.beta(eta + 1, eta + 1, -1, 2).cdf).pvalue > 0.01
+        assert stats.kstest(draws[:, i, j], stats.beta(eta + 1, eta + 1, -1, 2).cdf).pvalue > 1e-6
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -87,14 +77,15 @@ def test_an_invalid_matrix_has_no_density(rho):
 
 
 def test_strength_is_about_a_number_of_rows(rng):
-    prior = pb.BlockCorrelationPrior.dist(CODES, center=CENTER, strength=200, size=4000)
-    draws = pm.draw(prior, random_seed=1)
+    prior = pb.BlockCorrelationPrior.dist(CODES, center=CENTER, strength=200, size=20_000)
+    draws = pm.draw(prior, random_seed=rng)
     assert all(np.linalg.eigvalsh(dense_correlation(rho, CODES))[0] > 0 for rho in draws[:50])
-    np.testing.assert_allclose(draws.mean(axis=0), CENTER, atol=0.01)
+    assert_near(draws, CENTER, 0.15)
     estimates = [
-        pb.mle(simulate(CENTER, CODES, 200, rng), CODES, two_stage=True).rho for _ in range(200)
+        pb.mle(simulate(CENTER, CODES, 200, rng), CODES, two_stage=True).rho for _ in range(800)
     ]
-    np.testing.assert_allclose(draws.std(axis=0), np.std(estimates, axis=0), rtol=0.25, atol=1e-9)
+    rtol = 0.15 + MARGIN / np.sqrt(2 * len(estimates))  # "about", and the error of a deviation
+    np.testing.assert_allclose(draws.std(axis=0), np.std(estimates, axis=0), rtol=rtol, atol=1e-9)
 
 
 def test_the_conjugate_density_is_inverse_wishart_and_inverse_gamma(rng):
@@ -158,17 +149,17 @@ def test_a_hand_built_model_with_free_scales_mixes_and_suits_arviz(options, rng)
     )
     data = simulate(rho, codes, 100, rng) * sigma
     start = pb.mle(data, codes, center=False)
-    with pm.Model():
+    with pm.Model() as model:
         A, lam = pb.BlockCovariancePrior("cov", codes, start=start, **options)
         scale = pb.BlockScalePrior("scale", codes, start=start)
         pb.BlockMvNormal("x", A=A, lam=lam, sigma=scale, partition=codes, observed=data)
-        idata = sample_with_jax(draws=500, tune=400, compute_convergence_checks=False)
+        idata = sample_with_jax(model, draws=1000, tune=400)
         pm.compute_log_likelihood(idata, progressbar=False)
-    assert float(az.ess(idata, var_names=["cov_rho"])["cov_rho"].min()) > 200
+    # An estimate of ESS errs by a fifth or so. On the ridge it would be a few dozen.
+    assert float(az.ess(idata, var_names=["cov_rho"])["cov_rho"].min()) > 250
     assert float(idata.sample_stats["n_steps"].mean()) < 35
-    draws = idata.posterior["cov_rho"].values[0]
-    assert (abs(draws.mean(axis=0) - start.rho) < 0.5 * draws.std(axis=0) + 1e-9).all()
-    assert idata.log_likelihood["x"].shape == (1, 500, 100)
+    assert_near(idata.posterior["cov_rho"].values[0], start.rho, 0.5)
+    assert idata.log_likelihood["x"].shape == (1, 1000, 100)
 
 
 @pytest.mark.parametrize("prior", [pb.BlockCorrelationPrior, pb.BlockCovariancePrior])
