@@ -1,3 +1,5 @@
+import signal
+
 import arviz  # noqa: F401  Its first import writes a file, which parallel workers would race for.
 import matplotlib
 import numpy as np
@@ -10,6 +12,8 @@ from tests.oracles import simulate
 from tests.workflow.helpers import CODES, RHO, SEED
 
 matplotlib.use("Agg")
+# A shell starts its background jobs deaf to Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

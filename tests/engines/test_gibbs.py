@@ -130,7 +130,7 @@ def test_ctrl_c_stops_the_chains(gappy, labels, idata, monkeypatch):
 
     monkeypatch.setattr(engine, "scattered_start", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        pb.fit(gappy, labels, **GIBBS | {"tune": 10**9, "cores": 1})
+        pb.fit(gappy, labels, **GIBBS | {"tune": 10**7, "cores": 1})
     threads[0].join(60)
     assert len(threads) == 1 and not threads[0].is_alive()
 

@@ -28,9 +28,9 @@ class Record:
     """Arrays (chain, draw, ...) that the chains fill.
 
     In each draw, (x − mu) / sigma has the scale matrix of weights, noise, loadings and Φ, and Φ has
-    a unit diagonal. The ``kept`` draws have their noise, loadings and Φ too. ``smooth`` has the same ones
-    in the prior's units, with the weights and loadings integrated out given the scores: their
-    means, and their variance added to d.
+    a unit diagonal. The ``kept`` draws have their noise, loadings and Φ too. ``smooth`` has the
+    same ones in the prior's units, with the weights and loadings integrated out given the scores:
+    their means, and their variance added to d.
     """
 
     def __init__(self, problem: Problem, prior: FactorPrior, sampling: Sampling) -> None:
