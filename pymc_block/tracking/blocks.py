@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_block.algebra.partition import Partition
 from pymc_block.tracking.core import Core
+from pymc_block.tracking.margins import Margin
 from pymc_block.tracking.shapes import Design, Shape, invert
 from pymc_block.tracking.variances import Variances
 
@@ -25,7 +26,7 @@ class MovingBlocks:
         self.lam = Variances(Partition.from_sizes([K]), half_lives)
         self.lam.start(np.ones(K, dtype=bool), np.full(K, 0.8), 1.0)
 
-    def forecast(self, scale: np.ndarray) -> "BlockForecast":
+    def forecast(self, margin: Margin) -> "BlockForecast":
         return BlockForecast(self)
 
     def welcome(self, which: np.ndarray, scale: np.ndarray) -> None:

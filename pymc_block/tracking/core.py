@@ -90,6 +90,18 @@ class Core:
         )
         return Candidates(recipes, self.moments, market, rest)
 
+    def rebase(self, slowest: np.ndarray, turn: np.ndarray) -> None:
+        """Change the factors f to ``turn`` f and any new ones, and replace the slowest average."""
+        K, old = len(self.moments[0]) - turn.shape[1], self.moments
+        m = K + len(turn)
+        self.moments = np.tile(np.diag(slowest.diagonal()), (len(old), 1, 1))
+        self.moments[:, :K, :K] = old[:, :K, :K]
+        self.moments[:, K:m, :K] = cross = turn @ old[:, K:, :K]
+        self.moments[:, :K, K:m] = cross.swapaxes(1, 2)
+        own = turn @ old[:, K:, K:] @ turn.T
+        self.moments[:, K:m, K:m] = (own + own.swapaxes(1, 2)) / 2
+        self.moments[-1] = slowest
+
     def learn(self, candidates: Candidates, u: np.ndarray, P: np.ndarray, seen: np.ndarray) -> None:
         """Take in a row z, for which u = B'Σ⁻¹z, P = B'Σ⁻¹B and ``seen`` = E[yy' | z].
 

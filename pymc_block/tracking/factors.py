@@ -4,8 +4,10 @@ import numpy as np
 
 from pymc_block.algebra.partition import Partition
 from pymc_block.tracking.core import Core
+from pymc_block.tracking.exposures import Exposures
 from pymc_block.tracking.loadings import Loadings
-from pymc_block.tracking.shapes import Shape, invert
+from pymc_block.tracking.margins import Margin
+from pymc_block.tracking.shapes import Design, Shape, invert
 from pymc_block.tracking.variances import Variances
 
 #: The weights and loadings are improved once in this many rows.
@@ -17,7 +19,7 @@ _CLIP = 16.0
 class MovingFactors:
     """z = By + e. The core is the covariance Φ of y = (g, f), and e has a variance per variable."""
 
-    STATE = ("loadings", "core", "noise")
+    STATE = ("loadings", "core", "noise", "exposures")
 
     def __init__(
         self,
@@ -30,9 +32,10 @@ class MovingFactors:
         self.loadings = Loadings(blocks, half_lives[0] if len(half_lives) == 1 else None, factors)
         self.core = Core(self.loadings.phi, half_lives)
         self.noise = Variances(blocks, noise_half_lives, anchored=True)
+        self.exposures = Exposures(blocks.n, len(noise_half_lives))
 
-    def forecast(self, scale: np.ndarray) -> "FactorForecast":
-        return FactorForecast(self, scale)
+    def forecast(self, margin: Margin) -> "FactorForecast":
+        return FactorForecast(self, margin)
 
     def welcome(self, which: np.ndarray, scale: np.ndarray) -> None:
         """Start the noise of newcomers at their block's share of their variance."""
@@ -42,9 +45,14 @@ class MovingFactors:
 class FactorForecast:
     """One row's forecast. `observe` says which entries will come, and the rest works on those."""
 
-    def __init__(self, model: MovingFactors, scale: np.ndarray) -> None:
-        self.model, self.variance = model, scale**2
-        design, slow = model.loadings.design, model.loadings.noise
+    def __init__(self, model: MovingFactors, margin: Margin) -> None:
+        self.model, self.variance = model, margin.scale**2
+        (blocks, w, L), slow = model.loadings.design, model.loadings.noise
+        # A volatility that has just risen may mean more exposure, or only more noise.
+        own = np.log(margin.candidates[: len(model.noise.keep)] / self.variance) / 2
+        self.clues, self.shift = model.exposures.forecast(own, model.noise.counts[-1] > 0)
+        factor = np.exp(self.shift)
+        design = Design(blocks, w * factor, L * factor[:, None])
         self.for_core = model.core.candidates(model.loadings.market)
         # The noise is followed in the data's units, so that it owes nothing to the volatilities.
         self.for_noise = model.noise.candidates(slow * self.variance)
@@ -68,16 +76,20 @@ class FactorForecast:
     def learn(self, z: np.ndarray, weight: float, size: float) -> None:
         model, (noise, design, _), V = self.model, self.shape, self.V
         y, e = self._split(z)
-        filled = z - e * ~self.observed
+        filled, fitted = z - e * ~self.observed, (z - e) * np.sqrt(weight)
         y, e = y * np.sqrt(weight), e * np.sqrt(weight)
         P = self.prior - self.prior @ V @ self.prior
         model.core.learn(self.for_core, self.prior @ y, P, np.outer(y, y) + V)
         unsure = design.diagonal(V)
         squares = (np.minimum(e**2, _CLIP * noise) + unsure) * self.variance
         model.noise.learn(self.for_noise, squares, self.observed.astype(float), 1 - unsure / noise)
+        e = np.clip(e, -np.sqrt(_CLIP * noise), np.sqrt(_CLIP * noise))
+        trust = self.precision / max(size * weight, 0.5)
+        slope, information = e * fitted - unsure, fitted**2 + unsure
+        model.exposures.learn(self.clues, self.shift, slope * trust, information * trust)
         model.loadings.add(filled * np.sqrt(weight), self.observed, size * weight)
         if model.loadings.rows % _EVERY == 0:
-            model.core.moments, model.core.counts = model.loadings.refit(model.core.keep)
+            model.core.rebase(*model.loadings.refit(model.core.keep[-1]))
 
     def _split(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means of y and e, given z."""

@@ -80,7 +80,7 @@ class Filter:
     def ahead(self) -> Ahead:
         """The forecast of the next row. It holds until the next `step`."""
         margin = self.margins.forecast()
-        return Ahead(margin, self.structure.forecast(margin.scale), *self.tails.best())
+        return Ahead(margin, self.structure.forecast(margin), *self.tails.best())
 
     def step(self, ahead: Ahead, x: np.ndarray) -> Outcome:
         """Score a row (n,) with NaN for gaps under its forecast, and learn from it."""

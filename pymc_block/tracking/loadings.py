@@ -15,7 +15,6 @@ _MOST_FACTORS = 32
 _BIRTH, _DEATH = 1.0, 0.3
 #: How many rows the prior centre of Φ is worth, for each of its dimensions.
 _SHRINK = 0.5
-_POWER = 1.0
 
 
 class Loadings:
@@ -57,15 +56,11 @@ class Loadings:
         A row whose mean square ``size`` is large counts less, as a Student-t row would.
         """
         at = self.rows % WINDOW
-        self.window[:, at], self.seen[:, at], self.trust[at] = (
-            z,
-            observed,
-            (1.1 / (0.1 + size)) ** _POWER,
-        )
+        self.window[:, at], self.seen[:, at], self.trust[at] = z, observed, 1.1 / (0.1 + size)
         self.rows += 1
 
-    def refit(self, keeps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Improve the fit. Returns E[yy'] averaged at each of the discounts, and its counts."""
+    def refit(self, keep: float) -> tuple[np.ndarray, np.ndarray]:
+        """Improve the fit. Returns E[yy'] at the discount ``keep``, and the map from the old f."""
         age, filled = (self.rows - 1 - np.arange(WINDOW)) % WINDOW, self.trust > 0
         omega = self.trust * self.keep**age
         omega *= omega.sum() / (omega @ omega)  # they now sum to the effective number of rows
@@ -91,16 +86,12 @@ class Loadings:
         fitted += self.loadings[gappy] @ Y.T[K:]
         self.window[gappy] = np.where(gaps, fitted, self.window[gappy])
         old = self.design
-        self._maximise(Y, V, moments(omega), omega, share)
-        self._drop_factors(omega.sum(), share > 0)
+        turn = self._maximise(Y, V, moments(omega), omega, share)
+        turn = turn[self._drop_factors(omega.sum(), share > 0)]
         self._add_factors(old, Y, omega, share > 0)
         Y, V = self._scores(share > 0)
         self.market = self._average(share > 0)
-
-        weights = keeps[:, None] ** age * filled
-        # The quick averages are there to follow wild rows. The slowest gives them less weight.
-        weights[-1] *= self.trust / np.average(self.trust, weights=weights[-1])
-        return np.array([moments(w) for w in weights]), weights.sum(axis=1)
+        return moments(self.trust * keep**age), turn
 
     def _average(self, known: np.ndarray) -> np.ndarray:
         return self.design.project(np.where(self.weights < 0, -1.0, 1.0) * known / known.sum())
@@ -115,8 +106,11 @@ class Loadings:
 
     def _maximise(
         self, Y: np.ndarray, V: np.ndarray, S: np.ndarray, omega: np.ndarray, share: np.ndarray
-    ) -> None:
-        """The M step, where S is the average of E[yy'] and ``share`` (n,) that of the rows seen."""
+    ) -> np.ndarray:
+        """The M step, where S is the average of E[yy'] and ``share`` (n,) that of the rows seen.
+
+        It returns the matrix that takes the old factors to the new.
+        """
         blocks, K, codes, rows = self.blocks, self.blocks.K, self.blocks.codes, omega.sum()
         weighted, count, w, L = Y.T * omega, rows * share, self.weights, self.loadings
         # A gap holds its fitted value, so it has no residual and adds only to the terms in YY'.
@@ -175,9 +169,10 @@ class Loadings:
         np.fill_diagonal(centre, S.diagonal() * (1 + 1e-6))
         pull = _SHRINK * len(S) / (_SHRINK * len(S) + rows)
         self.phi = (1 - pull) * S + pull * centre
+        return R.T
 
-    def _drop_factors(self, rows: float, known: np.ndarray) -> None:
-        """Drop the factors that have faded. If their number is fixed, others take their places."""
+    def _drop_factors(self, rows: float, known: np.ndarray) -> np.ndarray:
+        """Drop the factors that have faded, and say which stay."""
         K = self.blocks.K
         alive = self.tau[1:] * (known / self.noise).sum() > _DEATH * np.sqrt(known.sum() / rows)
         kept = np.concatenate([np.ones(K, dtype=bool), alive])
@@ -186,6 +181,7 @@ class Loadings:
             np.ascontiguousarray(self.loadings[:, alive]),
             self.tau[kept[K - 1 :]],
         )
+        return alive
 
     def _add_factors(
         self, old: Design, Y: np.ndarray, omega: np.ndarray, known: np.ndarray
