@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 #: The share of the starting weights that always stays, so that a blend is positive definite.
 _KEPT = 0.01
 #: The half-life of past scores, and the pull toward the starting weights.
-_MEMORY, _RIDGE = 100.0, 3.0
+_MEMORY, _RIDGE = 50.0, 3.0
 #: Until the rows say otherwise, a quicker candidate has this much of the weight of a slow one.
 _QUICK = 0.02
 

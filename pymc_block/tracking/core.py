@@ -7,29 +7,42 @@ import numpy as np
 from pymc_block.tracking.blend import Blend, decay
 
 
+def independent(rest: np.ndarray, average: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """d and t (..., m), where diag(d) − tt' has about the variances ``rest``.
+
+    It is the covariance of independent things given that their ``average`` is zero, as that of
+    what the market leaves is. Without t, shrinking toward it would raise every correlation.
+    """
+    share = rest * average**2 / (rest @ average**2)[..., None]
+    d = rest / np.maximum(1 - share, 0.1)
+    return d, d * average / np.sqrt((1 + 1e-6) * (d @ average**2))[..., None]
+
+
 class Candidates(NamedTuple):
     """J matrices (m, m), each a combination of 3H pieces, so that none has to be built.
 
     The pieces are, for each half-life, the average ``moments`` A_h, the part v_h v_h' of it that
-    the ``market`` explains, and the diagonal of the ``rest``.
+    the ``market`` explains, and `independent`'s diag(``rest``) − t_h t_h', with t_h in ``ties``.
     """
 
     recipes: np.ndarray  # (J, 3H)
     moments: np.ndarray  # (H, m, m)
     market: np.ndarray  # (H, m)
     rest: np.ndarray  # (H, m)
+    ties: np.ndarray  # (H, m)
 
     def blended(self, weights: np.ndarray) -> np.ndarray:
         a, b, c = (weights @ self.recipes).reshape(3, -1)
         m = self.market.shape[1]
         result = (a @ self.moments.reshape(len(a), -1)).reshape(m, m)
-        result += (self.market.T * b) @ self.market
+        result += (self.market.T * b) @ self.market - (self.ties.T * c) @ self.ties
         result.flat[:: m + 1] += c @ self.rest
         return result
 
     def times(self, u: np.ndarray) -> np.ndarray:
         """C_j u, (J, m)."""
-        pieces = self.moments @ u, self.market * (self.market @ u)[:, None], self.rest * u
+        market, ties = (v * (v @ u)[:, None] for v in (self.market, self.ties))
+        pieces = self.moments @ u, market, self.rest * u - ties
         return self.recipes @ np.concatenate(pieces)
 
     def traces(self, P: np.ndarray) -> np.ndarray:
@@ -37,7 +50,7 @@ class Candidates(NamedTuple):
         pieces = (
             self.moments.reshape(len(self.rest), -1) @ P.ravel(),
             (self.market @ P * self.market).sum(axis=1),
-            self.rest @ P.diagonal(),
+            self.rest @ P.diagonal() - (self.ties @ P * self.ties).sum(axis=1),
         )
         return self.recipes @ np.concatenate(pieces)
 
@@ -88,7 +101,7 @@ class Core:
                 )
             ]
         )
-        return Candidates(recipes, self.moments, market, rest)
+        return Candidates(recipes, self.moments, market, *independent(rest, average))
 
     def rebase(self, slowest: np.ndarray, turn: np.ndarray) -> None:
         """Change the factors f to ``turn`` f and any new ones, and replace the slowest average."""

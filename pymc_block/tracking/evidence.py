@@ -6,6 +6,10 @@ from scipy.special import ndtri
 from pymc_block.estimation.standard_errors import normal_variances
 from pymc_block.tracking.blend import decay
 
+#: The blend and the volatilities are estimated too. In simulations without a break, that made the
+#: errors up to this much larger than the rows alone would.
+_WIDER = 1.2
+
 
 class Evidence:
     """For each block, the sums Σ u and Σ uu' of the weights u (H,) that rows have in H averages.
@@ -46,5 +50,5 @@ def interval(rho: np.ndarray, rows: np.ndarray, members: np.ndarray, prob: float
     variance = normal_variances(m, 1 - within, sizes)[0] / np.minimum.outer(rows, rows)
     variance[lonely, lonely] = (1 - within[lonely] ** 2) ** 2  # no pair is there to show it
     inside = np.clip(rho, -1 + 1e-12, 1 - 1e-12)
-    reach = ndtri((1 + prob) / 2) * np.sqrt(np.maximum(variance, 0)) / (1 - inside**2)
+    reach = _WIDER * ndtri((1 + prob) / 2) * np.sqrt(np.maximum(variance, 0)) / (1 - inside**2)
     return np.tanh(np.arctanh(inside) + np.array([-reach, reach]))

@@ -5,6 +5,7 @@ from scipy.linalg import block_diag, eigh
 
 from pymc_block.algebra.partition import Partition
 from pymc_block.tracking.blend import decay
+from pymc_block.tracking.core import independent
 from pymc_block.tracking.margins import group_average
 from pymc_block.tracking.shapes import Design, invert
 
@@ -165,8 +166,9 @@ class Loadings:
 
         # Φ is shrunk toward a matrix in which all covary only through the average variable.
         cross = S @ (average := self._average(known))
-        centre = np.outer(cross, cross) / (cross @ average)
-        np.fill_diagonal(centre, S.diagonal() * (1 + 1e-6))
+        market = cross / np.sqrt(cross @ average)
+        rest, tie = independent(np.maximum(S.diagonal() - market**2, 1e-6 * S.diagonal()), average)
+        centre = np.outer(market, market) + np.diag(rest) - np.outer(tie, tie)
         pull = _SHRINK * len(S) / (_SHRINK * len(S) + rows)
         self.phi = (1 - pull) * S + pull * centre
         return R.T
