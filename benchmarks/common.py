@@ -1,6 +1,8 @@
 """What the benchmarks share: real panels, timing and the dense yardstick."""
 
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +35,12 @@ def timed(function, *args, **kwargs):
     start = time.perf_counter()
     result = function(*args, **kwargs)
     return result, time.perf_counter() - start
+
+
+def alone(function, *args):
+    """Call it in a new process. Its peak memory starts at this one's, so call it early."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def median_seconds(function, budget=1.0, least=3):

@@ -10,13 +10,11 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
-from common import dense_gradient_seconds, load, panel, simulate_market, timed
+from common import alone, dense_gradient_seconds, load, panel, simulate_market, timed
 
 import pymc_block as pb
 
@@ -49,11 +47,6 @@ def measure(folder, job, **more):
     names = ["posterior", "log_likelihood", "observed_data", "constant_data"]
     size = sum(x.nbytes for g in names if hasattr(idata, g) for x in idata[g].data_vars.values())
     return seconds, least_ess(idata), peak, size / 1e9
-
-
-def alone(function, *args):
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
 
 
 def small_table():
