@@ -31,6 +31,7 @@ from .plots.comparison import plot_comparison as plot_comparison
 from .plots.correlation import plot_correlation as plot_correlation
 from .plots.track import plot_track as plot_track
 from .plots.within import plot_within as plot_within
+from .tracking.forecast import Forecast as Forecast
 from .workflow.check import check_blocks as check_blocks
 from .workflow.compare import compare_partitions as compare_partitions
 from .workflow.covariance import covariance as covariance

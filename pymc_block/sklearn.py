@@ -91,7 +91,7 @@ class BlockCovariance(EmpiricalCovariance):
         self.location_, self.structured_covariance_ = point.mean, point.covariance
         self.partition_ = point.covariance.partition
         for name in ("covariance_", "precision_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         return self
 
     @cached_property

@@ -86,7 +86,7 @@ def _match_spellings(given: pd.Index, wanted: pd.Index, found: np.ndarray) -> No
     spare, open_ = np.setdiff1d(np.arange(len(given)), found), np.flatnonzero(found < 0)
     for groups, names, positions in ((offered, given, spare), (asked, wanted, open_)):
         for position, name in zip(positions, names[positions], strict=True):
-            groups[spelling(name)].append(position)
+            groups[spelling(name)].append(int(position))
     for key, ours in asked.items():
         if not (theirs := offered.get(key)):
             continue

@@ -31,10 +31,10 @@ class Terms(NamedTuple):
 
     distance: TensorVariable
     logdet: TensorVariable
-    count: np.ndarray
+    length: np.ndarray
 
     def normal(self) -> TensorVariable:
-        return -(floats(self.count * np.log(2 * np.pi)) + self.logdet + self.distance) / 2
+        return -(floats(self.length * np.log(2 * np.pi)) + self.logdet + self.distance) / 2
 
     def student_t(self, nu: TensorVariable) -> TensorVariable:
         distance, logdet, count = self

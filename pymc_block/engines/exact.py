@@ -1,7 +1,7 @@
 """The conjugate posterior of Gaussian rows without gaps, and its cross-validation."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class ExactPosterior:
     def restore(cls, posterior: Posterior) -> Self:
         """The inverse of `summaries`."""
         known, blocks = posterior.summaries, posterior.partition
-        terms = {name: known[f"conjugate_{name}"][()] for name in _CONJUGATE}
+        terms: dict[str, Any] = {name: known[f"conjugate_{name}"][()] for name in _CONJUGATE}
         conjugate = Conjugate(**terms, sizes=blocks.sizes)
         return cls(conjugate, known["mean"], known["scale"], float(known["mean_variance"]), blocks)
 

@@ -77,8 +77,8 @@ def plot_track(
     x = np.arange(len(path.index)) if times is None else times.to_numpy()
     lines = []
     for i, (k, j) in enumerate(chosen):
-        style = {"linestyle": _STYLES[i // 10 % 4], "marker": "o" if len(x) == 1 else ""}
-        lines += ax.plot(x, rho[:, k, j], linewidth=1.1, **style)
+        style, marker = _STYLES[i // 10 % 4], "o" if len(x) == 1 else ""
+        lines += ax.plot(x, rho[:, k, j], linewidth=1.1, linestyle=style, marker=marker)
         band = bounds[:, :, used.index(k), used.index(j)]
         ax.fill_between(x, *band, color=lines[-1].get_color(), alpha=0.18, linewidth=0)
     if isinstance(times, pd.DatetimeIndex):

@@ -64,7 +64,8 @@ def compare_forward(
             "to compare; pass more rows, or a lower warmup"
         )
 
-    entries, candidates = read_partitions(partitions, table), {}
+    entries = read_partitions(partitions, table)
+    candidates: dict[Name, _Candidate] = {}
     for name, entry in (_baselines(table, warmup) if baseline else {}).items():
         entries[f"{name} (baseline)" if name in entries else name] = entry
     for name, entry in entries.items():
@@ -112,10 +113,10 @@ def serial_se(x: np.ndarray) -> np.ndarray:
     return np.sqrt((windows**2).sum(axis=-1) / m / (1 - m / T))
 
 
-def _baselines(table: Table, warmup: int) -> dict[str, Entry]:
+def _baselines(table: Table, warmup: int) -> dict[Name, Entry]:
     n = table.values.shape[1]
     one = np.zeros(n, dtype=int)
-    found: dict[str, Entry] = {"one block": one, "factors only": BlockFactors(one)}
+    found: dict[Name, Entry] = {"one block": one, "factors only": BlockFactors(one)}
     return found | {"no structure": np.arange(n)} if warmup > n else found
 
 

@@ -39,7 +39,11 @@ class Learner:
         rows, options = table.values.copy(), self.options
         columns = table.columns if table.levels is None else table.levels
         data = rows if columns is None else pd.DataFrame(rows, table.rows, columns)
-        shared = {"kind": options.kind, "center": options.center, "likelihood": options.likelihood}
+        shared: dict[str, object] = {
+            "kind": options.kind,
+            "center": options.center,
+            "likelihood": options.likelihood,
+        }
         shared |= {"random_seed": seed, "progressbar": False}
         fixed = getattr(self.function, "keywords", ())
         takes = set(inspect.signature(self.function).parameters) - set(fixed)

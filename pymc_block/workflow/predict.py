@@ -17,8 +17,9 @@ from pymc_block.workflow.stored import SAMPLE, Fit
 def log_predictive(idata: FitResult, new_rows: TableLike) -> pd.Series:
     """The log posterior predictive density of each new row, in the data's own units.
 
-    For an exact fit and a complete row it is a closed form. Otherwise it is an average over the
-    draws, which errs low when there are many more parameters than rows.
+    For an exact fit and a complete row it is a closed form. For a Gibbs fit it is the average over
+    the draws where many of them carry it, and otherwise an approximate integral over the
+    parameters. For NUTS it is always the average, which errs low for rows of hundreds of values.
 
     Parameters
     ----------

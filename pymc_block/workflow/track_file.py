@@ -88,7 +88,9 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
     blocks = Partition(arrays["codes"])
     blocks.labels = _read_index(header["blocks"])
     blocks.variables = header["variables"] and _read_index(header["variables"])
-    options = {k: tuple(x) if isinstance(x, list) else x for k, x in header["settings"].items()}
+    options: dict[str, Any] = {
+        k: tuple(x) if isinstance(x, list) else x for k, x in header["settings"].items()
+    }
     state = {key.removeprefix("state."): x for key, x in arrays.items()}
     reports = {name: arrays[f"history.{name}"] for name in report_shapes(blocks.n, blocks.K)}
     memory = restore(blocks, Settings(**options), state)

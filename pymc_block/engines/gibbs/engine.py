@@ -33,8 +33,8 @@ class Gibbs(Engine):
         flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
         marginal = predictive.Marginal.of(flat, prior, blocks, options.samples_scales)
         for batch in batches(len(flat["A"]), 4 * (blocks.K**2 + blocks.n)):
-            raw = (flat[name][batch] for name in ("A", "lam", "sigma"))
-            for name, x in describe(*raw, blocks, options.kind).items():
+            A, lam, sigma = (flat[name][batch] for name in ("A", "lam", "sigma"))
+            for name, x in describe(A, lam, sigma, blocks, options.kind).items():
                 flat[name][batch] = x
         diverging = np.zeros((sampling.chains, sampling.draws), dtype=bool)
         facts: dict[str, str | float] = {

@@ -133,7 +133,7 @@ class Marginal:
         # A Student-t with covariance Σ has the scale matrix Σ (dof − 2) / dof.
         scaled = g[:, None] * distances * dof / (dof - 2)
         result = Terms(scaled, dims * np.log1p(-2 / dof), dims).log_density(dof).sum(axis=1)
-        result += (length * np.log(g) - terms.logdet[0]) / 2 - seen @ np.log(self.scale)
+        result += (length * np.log(g) - np.asarray(terms.logdet)[0]) / 2 - seen @ np.log(self.scale)
         if a.any():
             result -= (seen * delta + a * (2 * delta + np.expm1(-2 * delta)) / 4).sum(axis=1)
             result += np.log(a / curvature).sum(axis=1) / 2
