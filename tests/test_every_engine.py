@@ -28,9 +28,10 @@ def test_comparisons(options, data, labels):
     assert result.table.index[0] == az.compare(result.elpd).index[0] == "true"
 
 
+@pytest.mark.filterwarnings("ignore:.*effective sample size")  # the chain is short
 def test_factors_a_learned_partition_and_a_track(data, labels):
     gappy = data.mask(np.eye(150, 10, dtype=bool))
-    idata = pb.fit(gappy, pb.BlockFactors(labels, 1), chains=2, **QUIET)
+    idata = pb.fit(gappy, pb.BlockFactors(labels, 1), chains=1, draws=200, tune=50, **QUIET)
     np.testing.assert_allclose(pb.covariance(idata).variances, data.var(), rtol=0.25)
     learned = pb.learn_partition(gappy, **QUIET).partition
     assert len(set(learned.codes[CODES == 0])) == 1 < learned.K

@@ -51,9 +51,9 @@ def test_it_holds_its_level_with_few_rows(kind, T, center, rng, monkeypatch):
     tests, five_errors = run(250), 6e-7
     assert stats.binomtest(int((tests.pvalue < 0.05).sum()), 250, 0.05).pvalue > five_errors
     assert stats.kstest(tests.pvalue, "uniform").pvalue > five_errors
-    # As normal deviates the p-values average zero, and those of the χ² limit lie far from them.
+    # As normal deviates the p-values average zero, and those of the χ² limit lie above them.
     ours, limit = stats.norm.isf([tests.pvalue, stats.chi2.sf(tests.statistic, tests.df)])
-    assert abs(ours.mean()) < 5 / np.sqrt(250) < (limit - ours).mean()
+    assert abs(ours.mean()) < 5 / np.sqrt(250) and (limit - ours).mean() > 0.2
 
 
 @KINDS

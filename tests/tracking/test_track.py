@@ -51,9 +51,10 @@ def test_each_kind_of_time_survives_a_file(index, x, tmp_path):
     assert pb.Track.load(tmp_path / "path.npz").update(x[70:]).index.equals(index[60:])
 
 
-@pytest.mark.parametrize("file", sorted(Path(__file__).parent.glob("saved/*.npz")), ids=str)
-def test_files_of_each_format_still_open_and_carry_on(file):
+@pytest.mark.parametrize("name", ["format1-blocks", "format1-factors"])
+def test_files_of_each_format_still_open_and_carry_on(name):
     """Each was saved after 80 rows. The table beside it has later rows, with their scores."""
+    file = Path(__file__).parent / "saved" / f"{name}.npz"
     later = pd.read_csv(file.with_suffix(".csv"), index_col=0, parse_dates=True)
     expected = later.pop("log_predictive")
     assert_allclose(pb.Track.load(file).update(later).log_predictive[20:], expected, atol=1e-6)

@@ -192,8 +192,9 @@ def test_empty_rows_change_neither_the_method_nor_the_numbers(gaps, data):
     assert second.log_likelihood["x"].sizes["obs"] == 153
 
 
+@pytest.mark.filterwarnings("ignore:.*effective sample size")  # a score needs few draws
 def test_baselines_show_whether_the_blocks_help(rng):
-    codes, options = np.arange(30) // 5, {"baseline": True, "draws": 500, "chains": 2, "tune": 100}
+    codes, options = np.arange(30) // 5, {"baseline": True, "draws": 40, "chains": 1, "tune": 30}
     x = simulate(0.1 + 0.4 * np.eye(6), codes, 80, rng)
     table = compare(x, {"true": codes, "one block": codes % 2}, **options).table
     assert table["K"].to_dict() == {

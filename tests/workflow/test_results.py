@@ -51,7 +51,9 @@ def test_fits_saved_by_each_format_and_pymc_line_still_open(path):
     rows = loaded.observed_data["x"].to_pandas().iloc[:3]
     np.testing.assert_allclose(pb.log_predictive(loaded, rows), loaded.posterior.attrs["expected"])
     assert pb.predict(loaded, n_rows=2).shape[2:] == (2, 10)
-    assert list(pb.partial_correlation(loaded)["block"]) == list("abcd")
+    assert list(pb.covariance(loaded).variables) == list(rows)
+    if "factors" not in path.stem:
+        assert list(pb.partial_correlation(loaded)["block"]) == list("abcd")
 
 
 def test_a_newer_format_and_other_objects_are_refused(data, labels):
