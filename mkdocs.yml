@@ -8,9 +8,12 @@ nav:
   - data.md
   - priors.md
   - results.md
+  - factors.md
+  - tracking.md
   - comparing.md
   - learning.md
   - own-models.md
+  - integrations.md
   - plots.md
   - algebra.md
   - paper.md

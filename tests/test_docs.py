@@ -76,6 +76,8 @@ def settings():
 
 before = settings()
 import pymc_block
+for name in pymc_block.__all__:
+    getattr(pymc_block, name)
 assert settings() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
