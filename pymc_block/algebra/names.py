@@ -52,7 +52,7 @@ def spelling(name: Hashable) -> Hashable:
     if isinstance(name, tuple):
         return tuple(map(spelling, name))
     text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
-    text = unicodedata.normalize("NFC", text).strip("\ufeff").strip().casefold()
+    text = unicodedata.normalize("NFKC", text).strip("\ufeff").strip().casefold()
     text = text.removesuffix(" 00:00:00")
     return Decimal(text) if _NUMBER.fullmatch(text) else text
 

@@ -1,5 +1,6 @@
 """Which variable belongs to which block."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -237,9 +238,11 @@ def _warn_of_near_duplicates(labels: pd.Index) -> None:
     spellings = defaultdict(list)
     for label in labels:
         if isinstance(label, str):
-            spellings[label.strip().casefold()].append(label)
+            plain = unicodedata.normalize("NFKC", label).casefold()
+            spellings[" ".join(plain.split()).rstrip(".")].append(label)
     if alike := [quote(group) for group in spellings.values() if len(group) > 1]:
         warn(
-            f"labels {'; '.join(alike[:5])} differ only in case or surrounding spaces, and are "
-            "kept as separate blocks; if they are one block, spell them alike"
+            f"labels {'; '.join(alike[:5])} differ only in case or surrounding spaces, in a final "
+            "point or in their Unicode form, and are kept as separate blocks; if they are one "
+            "block, spell them alike"
         )

@@ -197,3 +197,9 @@ def test_learned_labels_remember_their_rows(learned, form):
 def test_other_labels_in_the_same_frame_do_not(learned):
     frame = learned.to_frame().assign(one=0)[["start", "one"]]
     assert pb.compare_partitions(DATA, frame, folds=2, **QUIET).table["reliable"].all()
+
+
+@pytest.mark.parametrize("other", ["cafe\u0301 bar", "café bar.", "ｃａｆé bar", "café\u00a0 bar"])
+def test_labels_that_look_alike_get_a_warning(other):
+    with pytest.warns(pb.BlockWarning, match="kept as separate blocks"):
+        assert pb.Partition(["café bar", other, "tea"]).K == 3
