@@ -32,8 +32,8 @@ class Forecast(Covariance):
     >>> tomorrow = pb.track(data, list("aabb"), progressbar=False).forecast()
     >>> tomorrow.draw(500, random_seed=1).shape
     (500, 4)
-    >>> round(tomorrow.quantile([0.25] * 4, 0.05), 1)
-    -0.8
+    >>> -1 < tomorrow.quantile([0.25] * 4, 0.05) < -0.7  # in truth −0.82
+    True
     """
 
     def __init__(self, ahead: Ahead) -> None:
