@@ -33,7 +33,10 @@ def rotate(sums: TensorVariable, squares: TensorVariable, counts: np.ndarray) ->
 
 
 def _deviations(x: TensorVariable, mu: TensorVariable, gaps: int) -> TensorVariable:
-    return pt.where(pt.isnan(x), 0, x - mu[:, None]) if gaps else x - mu[:, None]
+    if not gaps:
+        return x - mu[:, None]
+    # No NaN may enter the arithmetic, even where it is dropped: JAX's gradient would keep it.
+    return (pt.where(pt.isnan(x), 0, x) - mu[:, None]) * ~pt.isnan(x)
 
 
 def _codes(ends: TensorVariable) -> np.ndarray:

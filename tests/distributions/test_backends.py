@@ -46,6 +46,23 @@ def test_logp_and_gradient_agree(mode, rng):
         np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.parametrize("blocks", [CODES, pb.BlockFactors(CODES, 1)], ids=["blocks", "factors"])
+def test_jax_differentiates_through_gaps(blocks, rng):
+    """NumPyro and BlackJAX take the gradient from JAX, not from PyTensor."""
+    import jax
+    from pymc.sampling.jax import get_jaxified_logp
+
+    model = pb.block_model(with_gaps(simulate(RHO, CODES, 30, rng), CODES, rng), blocks)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        point = model.initial_point()
+    logp = jax.jit(jax.value_and_grad(get_jaxified_logp(model)))
+    x = [point[value.name] for value in model.value_vars]
+    steps = [1e-6 * rng.normal(size=part.shape) for part in x]
+    up, down = (logp([a + sign * b for a, b in zip(x, steps, strict=True)])[0] for sign in (1, -1))
+    along = sum((slope * step).sum() for slope, step in zip(logp(x)[1], steps, strict=True))
+    assert float(along) == pytest.approx(float(up - down) / 2, rel=1e-5)
+
+
 @backends
 @pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
 def test_draws_agree(mode):
