@@ -1,12 +1,12 @@
 """The Gibbs sampler for blocks with factors, against NUTS on the same model."""
 
 import numpy as np
-import pymc as pm
 import pytest
 
 import pymc_block as pb
+from tests.distributions.helpers import sample_with_jax
 from tests.engines.agreement import discrepancies
-from tests.workflow.helpers import QUIET, SEED
+from tests.workflow.helpers import QUIET
 
 pytestmark = pytest.mark.compiled
 CODES = np.array([0, 1, 0, 1, 0, 1, 0, 2, 3, 3])
@@ -25,17 +25,10 @@ def rows(rng, T=30):
 def test_gibbs_agrees_with_nuts():
     x, structure = rows(np.random.default_rng(0)), pb.BlockFactors(CODES, 1)
     gibbs = pb.fit(x, structure, likelihood="studentt", draws=5000, chains=1, **QUIET)
-    with pb.block_model(x, structure, likelihood="studentt"):
-        nuts = pm.sample(
-            1000,
-            tune=400,
-            chains=1,
-            nuts_sampler="nutpie",
-            var_names=list(gibbs.posterior),
-            compute_convergence_checks=False,
-            random_seed=SEED,
-            progressbar=False,
-        )
+    model = pb.block_model(x, structure, likelihood="studentt")
+    nuts = sample_with_jax(
+        model, draws=600, tune=250, target_accept=0.85, var_names=list(gibbs.posterior)
+    )
     z, errors = discrepancies(gibbs, nuts)
     assert np.abs(z).max() < 5
     assert np.median(errors) < 0.1

@@ -1,5 +1,5 @@
-"""Everything that runs nutpie through `fit`. The tests share a few model structures, since each
-new one takes Numba half a minute."""
+"""Everything that runs nutpie through `fit`. Each new model structure takes Numba most of a
+minute, so the tests share a few, and the others take their gradients from JAX."""
 
 import os
 import signal
@@ -13,7 +13,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_block as pb
-from pymc_block.engines.nuts import sampler
+from pymc_block.engines.nuts import compiled, sampler
 from tests.engines.agreement import CASES, assert_agreement, discrepancies, gibbs_against_nuts
 from tests.oracles import dense_logpdf, simulate
 from tests.workflow.helpers import CODES, QUIET, RHO, SAMPLE, SEED, dense_draws, load
@@ -22,8 +22,41 @@ pytestmark = pytest.mark.compiled
 NUTS = {"method": "nuts", "chains": 2, "tune": 300, **QUIET}
 
 
+@pytest.fixture
+def through_jax(monkeypatch):
+    def compile_logp(model, sizes):
+        import jax
+        from pymc.sampling.jax import get_jaxified_logp
+
+        logp, shapes = get_jaxified_logp(model), [value.ndim for value in model.value_vars]
+
+        @jax.jit
+        def both(x):
+            def target(x):
+                parts = zip(jax.numpy.split(x, np.cumsum(sizes)[:-1]), shapes, strict=True)
+                return logp([part if ndim else part[0] for part, ndim in parts])
+
+            value, slope = jax.value_and_grad(target)(x)
+            return jax.numpy.append(slope, value)
+
+        def logp_and_gradient(x):
+            found = np.array(both(x))
+            return float(found[-1]), found[:-1]
+
+        return logp_and_gradient
+
+    monkeypatch.setattr(compiled, "compile_logp", compile_logp)
+
+
+@pytest.fixture(autouse=True)
+def no_fallback(request, monkeypatch):
+    """The quick route must work on these versions."""
+    if "public_route" not in request.node.name:
+        monkeypatch.delattr(sampler, "compile_publicly")
+
+
 @pytest.mark.parametrize("case", list(CASES)[:5])
-def test_gibbs_agrees_with_nuts(case):
+def test_gibbs_agrees_with_nuts(case, through_jax):
     assert_agreement(*gibbs_against_nuts(case, 1500, SEED), smallest_fault=0.15)
 
 
@@ -84,13 +117,13 @@ def test_student_t_with_gaps(rng, tmp_path):
     assert np.isfinite(pb.predict(loaded, x[5:9], random_seed=1)).all()
 
 
-def test_bad_chains_say_so(data, labels):
+def test_bad_chains_say_so(data, labels, through_jax):
     with pytest.warns(UserWarning, match="unreliable: NUTS ended with .*effective sample size"):
         idata = pb.fit(data, labels, **NUTS | {"draws": 10, "kind": "covariance"})
     assert idata.posterior.attrs["doubts"]
 
 
-def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng):
+def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng, through_jax):
     x, center = simulate(RHO, CODES, 150, rng), pb.BlockMatrix(1.0, 1.0, [0] * 10)
     options = {"kind": "covariance", "prior_center": center, "prior_strength": 2}
     sampled = pb.compare_partitions(x, {"true": CODES}, draws=5000, **NUTS, **options)
@@ -111,14 +144,13 @@ def test_a_bad_pareto_k_leads_to_refits(rng):
     assert result.table["elpd"].item() == pytest.approx(exact.table["elpd"].item(), rel=0.03)
 
 
-def test_another_target_accept_means_nuts(data, labels, monkeypatch):
+def test_another_target_accept_means_nuts(data, labels, through_jax):
     options = {"scales": "sampled", "target_accept": 0.9, "chains": 2, **QUIET}
-    monkeypatch.delattr(sampler, "compile_publicly")  # the quick route works on these versions
     assert pb.fit(data, labels, **options).posterior.attrs["method"] == "nuts"
 
 
 @pytest.mark.parametrize("door", ["fit", "compare"])
-def test_ctrl_c_stops_it(door, data, labels, monkeypatch):
+def test_ctrl_c_stops_it(door, data, labels, monkeypatch, through_jax):
     started = nutpie.sample
 
     def interrupted(*args, **kwargs):
