@@ -6,13 +6,19 @@ python benchmarks/panel.py FOLDER [--only exact scaling sectors sub-industries g
 import argparse
 import resource
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import arviz as az
 import numpy as np
-from common import dense_gradient_seconds, held_out_split, load, panel, simulate_market, timed
+from common import (
+    alone,
+    dense_gradient_seconds,
+    held_out_split,
+    load,
+    panel,
+    simulate_market,
+    timed,
+)
 
 import pymc_block as pb
 
@@ -43,7 +49,7 @@ def nuts(title, data, blocks, draws=500, **options):
     return idata, seconds
 
 
-def alone(folder, job):
+def measure(folder, job):
     """Seconds and the process's peak GB for one job."""
     returns, groups = panel(folder, 2019)
     if job == "comparison":
@@ -56,10 +62,9 @@ def alone(folder, job):
 
 
 def exact(folder):
-    measured = {}
-    for job in ("comparison", "1,000 draws at K = 144"):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            measured[job] = pool.submit(alone, folder, job).result()
+    measured = {
+        job: alone(measure, folder, job) for job in ("comparison", "1,000 draws at K = 144")
+    }
     returns, groups = panel(folder, 2019)
     dense = dense_gradient_seconds(returns.to_numpy(), pb.Partition(groups["sector"]).codes)
     for job, (seconds, peak) in measured.items():
@@ -118,7 +123,7 @@ def mouse(folder):
 
 def tails(folder):
     returns, groups = panel(folder, 2020)
-    run = partial(held_out_score, returns, groups["sector"], draws=500, chains=2)
+    run = partial(held_out_score, returns, groups["sector"], method="nuts", draws=500, chains=2)
     (score, idata), seconds = timed(run, likelihood="studentt")
     describe("2020 by sector, Student-t", idata, seconds)
     print(
