@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import arviz  # noqa: F401  Its first import writes a file, which parallel workers would race for.
@@ -16,6 +17,10 @@ matplotlib.use("Agg")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Building and compiling graphs is most of the suite's time. These make it cheaper.
+gc.set_threshold(100_000, 20, 20)
+pytensor.config.traceback__limit = 0
+pytensor.config.gcc__cxxflags = "-O0"
 
 
 def pytest_collection_modifyitems(items):

@@ -114,7 +114,7 @@ def test_results_do_not_depend_on_the_executor(backend, data):
     if backend == "dask":
         from dask.distributed import Client
 
-        pool = Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+        pool = Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
     elif backend == "processes":
         pool = ProcessPoolExecutor(1, get_context("spawn"))
     else:
