@@ -26,8 +26,8 @@ def chain_doubts(
     chains, length = diverging.shape
     if length < 4:
         return "too few draws to judge the chains"
-    slowest, worst, entries = np.empty((chains, length, 0)), np.empty(0), []
-    total = 0
+    slowest, worst, total = np.empty((chains, length, 0)), np.empty(0), 0
+    entries: list[str] = []
     for name, places, values in _series(draws, blocks, names):
         # ArviZ takes a series for constant by its absolute range, so the units must go.
         values = values - values.mean(axis=(0, 1))
