@@ -53,7 +53,7 @@ def gibbs_against_nuts(case, draws, seed):
         warnings.simplefilter("ignore", pb.BlockWarning)
         return discrepancies(
             pb.fit(x, codes, method="gibbs", draws=5 * draws, **options),
-            pb.fit(x, codes, method="nuts", draws=draws, target_accept=0.9, **options),
+            pb.fit(x, codes, method="nuts", draws=draws, tune=400, target_accept=0.9, **options),
         )
 
 

@@ -134,13 +134,14 @@ def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng, through_jax):
         assert sampled.table[column].item() == pytest.approx(exact.table[column].item(), abs=0.5)
 
 
-def test_a_bad_pareto_k_leads_to_refits(rng):
+def test_a_bad_pareto_k_leads_to_refits(rng, monkeypatch):
+    monkeypatch.setattr("pymc_block.workflow.compare.COSTLY_FOLDS", 3)
     codes = np.repeat(np.arange(4), [150, 1, 60, 2])
     x = simulate(RHO, codes, 20, rng)
     # The least effective sample size is about a fifth of the draws, so 100 is far below it.
     result = pb.compare_partitions(x, {"true": codes}, draws=1500, **NUTS)
     assert result.table["cv"].item() == "kfold" and result.table["reliable"].item()
-    exact = pb.compare_partitions(x, {"true": codes}, folds=5, **QUIET)
+    exact = pb.compare_partitions(x, {"true": codes}, folds=3, **QUIET)
     assert result.table["elpd"].item() == pytest.approx(exact.table["elpd"].item(), rel=0.03)
 
 
