@@ -71,7 +71,7 @@ def main():
 
     print("\nNow the winner in a hand-written pm.Model. A first run compiles it.", flush=True)
     by_hand = correlations(sample_by_hand(items, blocks), blocks.labels)
-    print(pd.concat({"fit": fitted, "pm.Model": by_hand}, axis=1).round(3))
+    print(pd.concat({"fit": fitted, "pm.Model": by_hand}, axis=1).round(3).to_string())
     apart = (abs(fitted["mean"] - by_hand["mean"]) / fitted["sd"]).max()
     print(f"\nTheir means are at most {apart:.2f} posterior deviations apart.")
     if apart > 0.5:
