@@ -210,6 +210,8 @@ def _encode(values: np.ndarray | ExtensionArray) -> tuple[np.ndarray, pd.Index]:
         used = values.remove_unused_categories()
         codes, labels = used.codes, list(used.categories)
     else:
+        if isinstance(values, pd.arrays.NumpyExtensionArray):  # pandas 2.2 warns of these
+            values = values.to_numpy()
         try:
             codes, found = pd.factorize(values)
         except TypeError as error:
