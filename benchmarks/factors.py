@@ -45,8 +45,9 @@ def peer_matrices(train):
 
     (T, n), x = train.shape, train.to_numpy()
     yield "Ledoit-Wolf", ledoit_wolf(x, assume_centered=True)[0]
-    # T + 1 rows with a mean of zero and the same scatter: QIS spends one on the mean.
-    padded = pd.DataFrame(linalg.helmert(T + 1).T @ x)
+    # QIS spends one row on the mean. Centred rows have spent it already; others become T + 1 rows
+    # with a mean of zero and the same scatter.
+    padded = pd.DataFrame(x if np.allclose(x.mean(axis=0), 0) else linalg.helmert(T + 1).T @ x)
     yield "QIS", np.asarray(ShrinkageMethods.quadratic_inverse_shrinkage(padded).cov)
     for q in (q for q in COUNTS if q < min(T / 3, n / 2)):
         yield f"factor analysis, {q}", FactorAnalysis(q).fit(np.r_[x, -x]).get_covariance()
