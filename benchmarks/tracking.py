@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from common import alone, dense_gradient_seconds, load, panel, simulate_market, timed
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 import pymc_block as pb
 from pymc_block.model.rows import Terms
@@ -90,13 +91,14 @@ def ledoit_wolf(values):
         yield ledoit_wolf(x[t - WARMUP : t], assume_centered=True)[0]
 
 
+@threadpool_limits.wrap(1)  # the peers are slower on two threads
 def peers(folder):
     values, groups = load(folder, "sp500_2019_2023")
     values, rows = values.dropna(axis=1), {}
     for level in ("sector", "industry_group", "sub_industry"):
         rows[f"{level} with factors"] = ours(values, pb.BlockFactors(groups[level]))
     rows["sub_industry alone"] = ours(values, groups["sub_industry"])
-    for lam in (0.992, 0.996, 0.998):
+    for lam in (0.996, 0.998, 0.999):
         rows[f"squeeze-kernel, lam={lam}"] = peer(values, squeeze_kernel(values, lam=lam))
     rows["rolling Ledoit-Wolf"] = peer(values, ledoit_wolf(values))
     print(pd.DataFrame(rows).T.round(4).to_string(), flush=True)

@@ -26,18 +26,23 @@ class Sampling:
 
     draws: int = 1000
     chains: int = 4
-    tune: int = 500
+    tune: int | None = None
     target_accept: float = DEFAULT_TARGET_ACCEPT
     cores: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("draws", "chains", "tune"):
+        for name in ("draws", "chains"):
             check_count(name, getattr(self, name))
-        if self.cores is not None:
-            check_count("cores", self.cores)
+        for name in ("tune", "cores"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
         check_positive("target_accept", self.target_accept)
         if self.target_accept >= 1:
             raise ValueError(f"target_accept must be below 1, not {self.target_accept!r}")
+
+    def warm_up(self, default: int = 500) -> int:
+        """The steps before the draws: ``tune``, or else the sampler's own default."""
+        return default if self.tune is None else self.tune
 
 
 @dataclass(frozen=True)

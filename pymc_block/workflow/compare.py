@@ -48,7 +48,7 @@ def compare_partitions(
     executor: Executor | None = None,
     draws: int = 1000,
     chains: int = 4,
-    tune: int = 500,
+    tune: int | None = None,
     target_accept: float = 0.8,
     cores: int | None = None,
     random_seed: Seed = None,

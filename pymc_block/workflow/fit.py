@@ -30,7 +30,7 @@ def fit(
     prior_strength: float | None = None,
     draws: int = 1000,
     chains: int = 4,
-    tune: int = 500,
+    tune: int | None = None,
     target_accept: float = 0.8,
     cores: int | None = None,
     log_likelihood: bool = True,
@@ -68,8 +68,9 @@ def fit(
         How many rows the centre is worth. By default the marginal likelihood chooses.
     draws, chains : int
         The number of draws in each chain, and of chains.
-    tune : int
-        The steps that each chain of a sampler makes before its draws.
+    tune : int, optional
+        The steps that each chain of a sampler makes before its draws. The default is 500, and 200
+        for the Gibbs sampler without factors.
     target_accept : float
         NUTS's target acceptance rate. With another value than the default, "auto" takes NUTS in
         place of the Gibbs sampler.

@@ -16,7 +16,7 @@ Chain = Callable[[int, np.random.Generator], Iterator[int | None]]
 
 
 def run_chains(
-    chain: Chain, sampling: Sampling, rng: np.random.Generator, progressbar: bool
+    chain: Chain, sampling: Sampling, tune: int, rng: np.random.Generator, progressbar: bool
 ) -> None:
     """Each chain has a generator of its own, so the draws do not depend on ``sampling.cores``."""
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(sampling.chains)
@@ -28,7 +28,7 @@ def run_chains(
             if stop.is_set():
                 return
 
-    total, shown = sampling.chains * (sampling.tune + sampling.draws), 0
+    total, shown = sampling.chains * (tune + sampling.draws), 0
     pool = ThreadPoolExecutor(min(count_cores(sampling.cores), sampling.chains))
     try:
         with progress("Sampling", total, progressbar) as advance:

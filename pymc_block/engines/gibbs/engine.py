@@ -19,6 +19,9 @@ from pymc_block.model.problem import Problem
 _LEAST_EFFECTIVE = 100
 #: About how many cells a kernel visits between two chances to stop.
 _WORK = 20_000_000
+#: Nothing adapts, so a chain need only forget its start. Most entries do so in a few sweeps, and
+#: the slowest in benchmarks/calibration.py in about thirty.
+_WARM_UP = 200
 
 
 class Gibbs(Engine):
@@ -79,13 +82,13 @@ def _sample(
     out = allocate(shape, blocks, mu=options.center)
     mu, nu = out.get("mu", np.empty((*shape, 0))), np.empty(shape)
     moves = options.center, options.samples_scales, options.heavy_tails
-    T, K = len(problem.values), blocks.K
+    T, K, tune = len(problem.values), blocks.K, sampling.warm_up(_WARM_UP)
     step = 1 + _WORK // (T * (blocks.n + K * K // 4 + 50) + K**3 + 20 * len(columns.gap_rows))
 
     def run(chain: int, rng: np.random.Generator) -> Iterator[int]:
         state = scattered_start(columns, matrix, prior, options, rng)
         stored = out["A"][chain], out["lam"][chain], out["sigma"][chain], mu[chain], nu[chain]
-        for first in range(-sampling.tune, sampling.draws, step):
+        for first in range(-tune, sampling.draws, step):
             last = min(first + step, sampling.draws)
             run_sweeps(columns, matrix, state, *moves, order, stored, first, last, rng)
             if not np.isfinite(state.inverse).all():
@@ -99,5 +102,5 @@ def _sample(
             mu[chain] *= prior.unit
             mu[chain] += prior.mean
 
-    run_chains(run, sampling, rng, progressbar)
+    run_chains(run, sampling, tune, rng, progressbar)
     return out | ({"nu": nu} if options.heavy_tails else {})

@@ -67,11 +67,12 @@ def update_variables(
                 for g in range(gap_ends[i], gap_ends[i + 1]):
                     fills[g] += moved[gap_rows[g]] / theta[i]
 
-        Q = R = all_e = logs = 0.0
+        Q = R = all_e = all_s = logs = 0.0
         for t in range(T):
             Q += w[t] * (own * squares[t] + m * s[t] * s[t])
             R += w[t] * s[t] * e[t]
             all_e += w[t] * e[t]
+            all_s += w[t] * s[t]
             squares[t] = 0.0
         for i in range(first, first + size):
             logs += np.log(theta[i])
@@ -80,20 +81,21 @@ def update_variables(
             # Take the variable out of Q and R. Sums named by two letters are over its observed
             # cells: x, d = x − μ, s and e as above, and 1 for a constant.
             x, old, old_mu = data[i], theta[i], mu[i]
-            mass, s1, e1, gaps_ss, gaps_se = total, 0.0, all_e, 0.0, 0.0
+            mass, s1, e1, gaps_ss, gaps_se = total, all_s, all_e, 0.0, 0.0
             for g in range(gap_ends[i], gap_ends[i + 1]):
                 t, z = gap_rows[g], old * (fills[g] - old_mu)
+                s1 -= w[t] * s[t]
                 s[t] -= z
+                all_s -= w[t] * z
                 Q -= w[t] * z * (p * z + 2 * m * s[t])
                 R -= w[t] * z * e[t]
-                mass, s1, e1 = mass - w[t], s1 - w[t] * s[t], e1 - w[t] * e[t]
+                mass, e1 = mass - w[t], e1 - w[t] * e[t]
                 gaps_ss += w[t] * s[t] * s[t]
                 gaps_se += w[t] * s[t] * e[t]
             xx = x1 = xs = xe = 0.0
             for t in range(T):
                 wx = w[t] * x[t]
                 xx, x1, xs, xe = xx + wx * x[t], x1 + wx, xs + wx * s[t], xe + wx * e[t]
-                s1 += w[t] * s[t]
             xs -= old * (xx - old_mu * x1)
             s1 -= old * (x1 - old_mu * mass)
             dd = xx - old_mu * (2 * x1 - old_mu * mass)
@@ -132,6 +134,7 @@ def update_variables(
             Q += new * (p * new * dd + 2 * m * ds)
             R += new * de
             stretch, offset = new - old, old * old_mu - new * new_mu
+            all_s += stretch * x1 + offset * mass
             for t in range(T):
                 z = new * (x[t] - new_mu)
                 s[t] += stretch * x[t] + offset
@@ -145,6 +148,7 @@ def update_variables(
                 Q += w[t] * z * (p * z + 2 * m * s[t])
                 R += w[t] * z * e[t]
                 s[t] += z
+                all_s += w[t] * z
                 fresh[t] += z + new * new_mu
                 squares[t] += z * z - (new * new_mu) ** 2
                 fills[g] = new_mu + z / new

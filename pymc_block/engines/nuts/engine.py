@@ -13,7 +13,8 @@ class Nuts(Engine):
 
     def floats_needed(self, problem: Problem, sampling: Sampling) -> float:
         # nutpie keeps its warm-up, and the result is a copy of its buffers.
-        return super().floats_needed(problem, sampling) * (3 + 1.5 * sampling.tune / sampling.draws)
+        copies = 3 + 1.5 * sampling.warm_up() / sampling.draws
+        return copies * super().floats_needed(problem, sampling)
 
     def fit(
         self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool

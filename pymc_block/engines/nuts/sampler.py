@@ -44,7 +44,7 @@ def sample(
     running = nutpie.sample(
         compiled,
         draws=sampling.draws,
-        tune=sampling.tune,
+        tune=sampling.warm_up(),
         chains=sampling.chains,
         cores=min(count_cores(sampling.cores), sampling.chains),
         target_accept=sampling.target_accept,
