@@ -9,7 +9,7 @@ from pymc_block._jit import compiled, subroutine
 from pymc_block.engines.gibbs.matrix import shift_means, update_matrix
 from pymc_block.engines.gibbs.state import LOG_LEVEL, NU, Columns, MatrixPrior, State
 from pymc_block.engines.gibbs.tails import draw_tails
-from pymc_block.engines.gibbs.variables import update_variables
+from pymc_block.engines.gibbs.variables import add_up, update_variables
 
 
 @compiled
@@ -37,6 +37,8 @@ def run_sweeps(
         if means:
             shift_means(columns, prior.sizes, state, rng)
         if means or scales or len(state.fills) > 0:
+            if draw % 16 == 0:
+                add_up(columns, state)
             update_variables(columns, state, means, scales, rng)
         update_matrix(prior, state, heavy_tails, rng)
         if draw < 0:

@@ -29,8 +29,13 @@ def update_variables(
     data, ends, gap_ends, gap_rows, share, mean_precision = columns
     mu, theta, fills, sums, within, w, A, inverse, lam, _ = state
     K, T = sums.shape
-    # A block's sums are also added up afresh, since the gains would compound their rounding errors.
-    e, holes, moved, fresh, total = np.empty(T), np.empty(T), np.empty(T), np.empty(T), 0.0
+    e, holes, moved, log_theta, total = (
+        np.empty(T),
+        np.empty(T),
+        np.empty(T),
+        np.empty(len(mu)),
+        0.0,
+    )
     for t in range(T):
         total += w[t]
     for k in range(K):
@@ -39,7 +44,7 @@ def update_variables(
         m = (inverse[k, k] - own) / size
         p = own + m
         for t in range(T):
-            e[t] = holes[t] = moved[t] = fresh[t] = 0.0
+            e[t] = holes[t] = moved[t] = 0.0
             squares[t] += s[t] * s[t] / size
         for other in range(K):
             if other != k:
@@ -75,7 +80,8 @@ def update_variables(
             all_s += w[t] * s[t]
             squares[t] = 0.0
         for i in range(first, first + size):
-            logs += np.log(theta[i])
+            log_theta[i] = np.log(theta[i])
+            logs += log_theta[i]
         gain = 1.0
         for i in range(first, first + size):
             # Take the variable out of Q and R. Sums named by two letters are over its observed
@@ -115,9 +121,9 @@ def update_variables(
                 q, r = Q - m * m * gaps_ss / p, R - m * gaps_se / p
                 # The Jacobian of all cells that are held fixed, and the slope of the prior.
                 slope = count * (share[i] - 1) + T * (size - 1) * share[i]
-                slope += np.log(old) - logs / size
+                slope += log_theta[i] - logs / size
                 energy = gain * (gain * (q + old * (p * old * dd + 2 * m * ds)) / 2 + r + old * de)
-                level = -energy + np.log(1 - rng.random())
+                level = -energy - rng.standard_exponential()
                 width = 8 / np.sqrt(1 + count * (1 + p * variance))
                 low = -width * rng.random()
                 high, step, common = low + width, 0.0, gain
@@ -138,7 +144,6 @@ def update_variables(
             for t in range(T):
                 z = new * (x[t] - new_mu)
                 s[t] += stretch * x[t] + offset
-                fresh[t] += z
                 squares[t] += z * z
             for g in range(gap_ends[i], gap_ends[i + 1]):
                 t = gap_rows[g]
@@ -149,7 +154,6 @@ def update_variables(
                 R += w[t] * z * e[t]
                 s[t] += z
                 all_s += w[t] * z
-                fresh[t] += z + new * new_mu
                 squares[t] += z * z - (new * new_mu) ** 2
                 fills[g] = new_mu + z / new
             theta[i], mu[i] = new, new_mu
@@ -157,5 +161,21 @@ def update_variables(
         for i in range(first, first + size):
             theta[i] *= gain
         for t in range(T):
-            s[t] = gain * fresh[t]
+            s[t] *= gain
             squares[t] = gain * gain * squares[t] - s[t] * s[t] / size if size > 1 else 0.0
+
+
+@subroutine
+def add_up(columns: Columns, state: State) -> None:
+    """Compute the blocks' sums afresh, since the gains compound their rounding errors."""
+    mu, theta, (K, T) = state.mu, state.theta, state.sums.shape
+    for k in range(K):
+        s = state.sums[k]
+        for t in range(T):
+            s[t] = 0.0
+        for i in range(columns.ends[k], columns.ends[k + 1]):
+            x, scale, mean = columns.x[i], theta[i], mu[i]
+            for t in range(T):
+                s[t] += scale * (x[t] - mean)
+            for g in range(columns.gap_ends[i], columns.gap_ends[i + 1]):
+                s[columns.gap_rows[g]] += scale * state.fills[g]
