@@ -114,7 +114,9 @@ def test_results_do_not_depend_on_the_executor(backend, data):
     if backend == "dask":
         from dask.distributed import Client
 
-        pool = Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
+        # Without a port, the scheduler wants 8787 even with no dashboard, and warns if it is taken.
+        address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        pool = Client(n_workers=1, threads_per_worker=2, set_as_default=False, **address)
     elif backend == "processes":
         pool = ProcessPoolExecutor(1, get_context("spawn"))
     else:
