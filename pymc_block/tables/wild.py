@@ -83,7 +83,7 @@ def _beyond_the_tail(largest: np.ndarray) -> float:
     for k in apart[apart <= len(x) // 10][::-1]:
         g = spacings[k] / max(spacings[k + 1 : k + 1 + m].sum(), 1e-9)
         if m * np.log1p(g) > np.log((k + 1) ** 2 / _FALSE_ALARMS):
-            return float(x[k])
+            return max(10.0, 2.5 * float(x[k + 1]))  # not x[k]: its row may hold other such cells
     return np.inf
 
 

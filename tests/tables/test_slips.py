@@ -75,6 +75,13 @@ def test_the_warning_changes_no_number_and_its_advice_restores_them():
     assert estimate(CODED.replace(-999, np.nan).dropna(), LABELS).reliable
 
 
+def test_every_cell_of_a_wild_row_is_counted():
+    data = DATA.copy()
+    data.loc[7] = np.arange(60.0, 69.0)
+    _, (message,) = warned(estimate, data, LABELS)
+    assert message.count("in row 7") == 3 and "and 6 more" in message
+
+
 def test_a_learner_does_not_repeat_the_slip_in_each_fold():
     _, messages = warned(compare, CODED, pb.learn_partition)
     assert sum("-999" in x and "is unreliable" not in x for x in messages) == 1
