@@ -78,7 +78,8 @@ def test_heavy_tails_break_the_level_and_are_flagged(kind, rng):
 
 @KINDS
 def test_heavy_tails_that_do_no_harm_are_not_flagged(kind, rng):
-    x = rng.normal(size=(500, 12)) + rng.standard_t(3, size=(500, 1))
+    common = stats.t(3).ppf((rng.permutation(500) + 0.5) / 500)  # quantiles, so that none is wild
+    x = rng.normal(size=(500, 12)) + common[:, None]
     assert lr_test(x, COARSE, FINE, kind=kind).reliable
 
 

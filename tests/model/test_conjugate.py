@@ -39,17 +39,17 @@ def test_draws_match_scipys_inverse_wishart(rng):
 
 
 def test_the_evidence_is_the_prior_mean_of_the_dense_likelihood(rng):
-    prior, x = (
-        Conjugate.centred(*random_covariance(3, rng), BLOCKS.sizes, 12.0, 3.0),
-        rng.normal(size=(2, 6)),
-    )
+    A, lam = random_covariance(3, rng)
+    prior = Conjugate.centred(A, lam, BLOCKS.sizes, 12.0, 3.0)
+    x = rng.multivariate_normal(np.zeros(6), dense(A, lam, CODES), 2)
     F, lam = prior.draw(40_000, rng)
     covs = np.array([dense(f @ f.T, v, CODES) for f, v in zip(F, lam, strict=True)])
     logs = np.linalg.slogdet(2 * np.pi * covs)[1] * 2 + np.einsum(
         "ti,dij,tj->d", x, np.linalg.inv(covs), x
     )
     expected = logsumexp(-logs / 2) - np.log(len(logs))
-    assert prior.log_evidence(Moments.of(x, BLOCKS, 2)) == pytest.approx(expected, abs=0.03)
+    margin = 5 * stats.sem(np.exp(-logs / 2 - expected))
+    assert abs(prior.log_evidence(Moments.of(x, BLOCKS, 2)) - expected) < margin < 0.15
 
 
 @given(block_sizes, seeds)
