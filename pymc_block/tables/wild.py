@@ -79,11 +79,12 @@ def _beyond_the_tail(largest: np.ndarray) -> float:
     x = np.maximum(np.sort(largest)[::-1], 0.5)
     spacings = np.arange(1, len(x)) * np.log(x[:-1] / x[1:])
     m = min(30, len(x) // 2)
-    apart = np.flatnonzero((x[:-1] >= 10) & (x[:-1] >= 2.5 * x[1:]))
+    clear = np.maximum(10.0, 2.5 * x[1:])  # the least size that stands clear of the next row's
+    apart = np.flatnonzero(x[:-1] >= clear)
     for k in apart[apart <= len(x) // 10][::-1]:
         g = spacings[k] / max(spacings[k + 1 : k + 1 + m].sum(), 1e-9)
         if m * np.log1p(g) > np.log((k + 1) ** 2 / _FALSE_ALARMS):
-            return max(10.0, 2.5 * float(x[k + 1]))  # not x[k]: its row may hold other such cells
+            return float(clear[k])  # not x[k]: its row may hold other such cells
     return np.inf
 
 

@@ -75,18 +75,18 @@ class FactorGibbs(Engine):
     ) -> Posterior:
         blocks, prior = problem.partition, FactorPrior.of(problem)
         columns, record = Columns.of(problem, prior), Record(problem, prior, sampling)
+        tune = sampling.warm_up()
 
         def run(number: int, rng: np.random.Generator) -> Iterator[None]:
             chain = Chain(problem, prior, columns, rng)
-            for draw in range(-sampling.warm_up(), sampling.draws):
+            for draw in range(-tune, sampling.draws):
                 chain.sweep(kept=draw in record.slots)
                 if draw >= 0:
                     record.add(number, draw, chain)
                 yield
 
         small = problem.values.size < _LEAST_FOR_THREADS
-        sampling = replace(sampling, cores=1) if small else sampling
-        run_chains(run, sampling, sampling.warm_up(), rng, progressbar)
+        run_chains(run, replace(sampling, cores=1) if small else sampling, tune, rng, progressbar)
         draws, diverging = record.draws, np.zeros(record.strength.shape, dtype=bool)
         record.log_likelihood -= problem.observed @ np.log(prior.unit)
         facts: dict[str, str | float] = {

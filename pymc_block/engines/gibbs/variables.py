@@ -29,13 +29,8 @@ def update_variables(
     data, ends, gap_ends, gap_rows, share, mean_precision = columns
     mu, theta, fills, sums, within, w, A, inverse, lam, _ = state
     K, T = sums.shape
-    e, holes, moved, log_theta, total = (
-        np.empty(T),
-        np.empty(T),
-        np.empty(T),
-        np.empty(len(mu)),
-        0.0,
-    )
+    e, holes, moved = np.empty(T), np.empty(T), np.empty(T)
+    log_theta, total = np.empty(len(mu)), 0.0
     for t in range(T):
         total += w[t]
     for k in range(K):
