@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_block as pb
-from pymc_block.engines.groups import base
+from pymc_block.engines import predictive
 from tests.engines.group_cases import CODES, PARENTS, RHO, SIZES, grouped_rows
 from tests.oracles import block_averages, dense_correlation, dense_logpdf, simulate
 from tests.workflow.helpers import QUIET, SAMPLE, SEED, load
@@ -57,7 +57,7 @@ def test_a_fit_is_labelled(nested):
 
 def test_the_log_likelihood_and_predictions_are_each_groups_own(sample, nested, monkeypatch):
     x, by = sample
-    monkeypatch.setattr(base, "LEAST_EFFECTIVE", 0)
+    monkeypatch.setattr(predictive, "LEAST_EFFECTIVE", 0)
     for group in (1, 2):
         rows = np.flatnonzero(by["subject"] == group)[:2]
         each = np.array([dense_logpdf(x[rows], *draw) for draw in dense_group(nested, group)])
@@ -153,7 +153,7 @@ def test_a_new_group_is_like_the_fitted_ones(rng, monkeypatch):
     assert stats.spearmanr(rows[:, 0].ravel() - 3, rows[:, 1].ravel() - 3).statistic > 0.05
     scores = []
     for least in (0, np.inf):
-        monkeypatch.setattr(base, "LEAST_EFFECTIVE", least)
+        monkeypatch.setattr(predictive, "LEAST_EFFECTIVE", least)
         scores.append([pb.log_predictive(idata, x[group == 0], by=by) for by in (0, "new")])
     assert np.median(np.abs(np.subtract(*scores)), axis=1).max() < 0.3
 

@@ -5,11 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymc_block._util.batches import batches
 from pymc_block.algebra import canonical
-from pymc_block.engines.base import LEAST_EFFECTIVE, Engine, Posterior, Sampling
-from pymc_block.engines.groups.predictive import summarise
+from pymc_block.engines.base import Engine, Posterior, Sampling
 from pymc_block.engines.nuts.engine import Nuts
+from pymc_block.engines.predictive import average_or_integral
 from pymc_block.engines.recording import describe
 from pymc_block.model.groups.part import ByGroup, Member
 from pymc_block.model.groups.rows import GroupedRows, split_by
@@ -55,22 +54,7 @@ class ForGroups(Engine):
         for rows in split_by(places):
             own = at_place(posterior, new, int(places[rows[0]]))
             alone = replace(new.take(rows), grouping=Grouping())
-            result[rows] = self._log_predictive(own, alone)
-        return result
-
-    def _log_predictive(self, posterior: Posterior, new: Problem) -> np.ndarray:
-        """That of one group's rows."""
-        rows, values = super().row_model(posterior, new), new.values
-        result, effective = rows.average_density(values)
-        wide = np.flatnonzero((effective < LEAST_EFFECTIVE) & ~np.isnan(values).all(axis=1))
-        if wide.size:
-            flat = {name: posterior.flat(name) for name in posterior.draws}
-            flat, blocks = new.mean.at_average(flat, posterior.summaries), posterior.partition
-            marginal = summarise(flat, blocks, posterior.facts["scales"] == "sampled")
-            for batch in batches(len(wide), 8 * blocks.n):
-                part = new.take(wide[batch])
-                reduced, jacobian = part.mean.reduce(part, posterior.summaries)
-                result[wide[batch]] = marginal.log_density(reduced, blocks, rows.nu) + jacobian
+            result[rows] = average_or_integral(super().row_model(own, alone), own, alone)
         return result
 
 
