@@ -8,6 +8,7 @@ freedom has a logarithm whose variance is about 2 / (f − 1).
 import numpy as np
 
 from pymc_block._util.batches import batches
+from pymc_block._util.messages import warn
 from pymc_block.algebra import canonical, rotation
 from pymc_block.engines.base import LEAST_EFFECTIVE, Posterior
 from pymc_block.engines.gibbs.predictive import Marginal
@@ -17,12 +18,28 @@ from pymc_block.model.rows import RowModel
 
 #: The family is given by its covariance, which needs more than two degrees of freedom.
 _LEAST_DOF = 3.0
+#: An average of densities that rests on fewer draws than this errs low by about 0.1 or more.
+_FEW_DRAWS = 5
 
 
-def average_or_integral(rows: RowModel, posterior: Posterior, new: Problem) -> np.ndarray:
-    """The log density (T,) of rows whose distribution under each draw is ``rows``."""
-    values, blocks = new.values, posterior.partition
+def plain_average(rows: RowModel, values: np.ndarray) -> np.ndarray:
+    """The log predictive density (T,) where no integral can replace the average over the draws."""
     result, effective = rows.average_density(values)
+    if poor := int((effective < min(_FEW_DRAWS, len(rows) / 2)).sum()):
+        warn(
+            f"the density of {poor} of {len(result)} rows is likely too low: it is an average in "
+            f"which fewer than {_FEW_DRAWS} draws count, as happens for wide rows; to compare "
+            "models, use pymc_block.loo"
+        )
+    return result
+
+
+def average_or_integral(
+    rows: RowModel, posterior: Posterior, new: Problem, densities: np.ndarray | None = None
+) -> np.ndarray:
+    """As `Engine.log_predictive`, for new rows whose distribution under each draw is ``rows``."""
+    values, blocks = new.values, posterior.partition
+    result, effective = rows.average_density(values, densities)
     wide = np.flatnonzero((effective < LEAST_EFFECTIVE) & ~np.isnan(values).all(axis=1))
     if wide.size:
         flat = {name: posterior.flat(name) for name in posterior.draws}

@@ -35,10 +35,10 @@ def log_predictive(
 ) -> pd.Series:
     """The log posterior predictive density of each new row, in the data's own units.
 
-    For an exact fit and a complete row it is a closed form. For a Gibbs fit it is the average over
-    the draws where many of them carry it, and otherwise an approximate integral over the
-    parameters. For NUTS and for a trace it is always the average, which errs low for rows of
-    hundreds of values.
+    For an exact fit and a complete row it is a closed form. For a sampler's fit it is the average
+    over the draws where many of them carry it, and otherwise an approximate integral over the
+    parameters. For the trace of your own model it is always the average, which errs low for rows
+    of hundreds of values.
 
     Parameters
     ----------

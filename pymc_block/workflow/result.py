@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 import pandas as pd
 
-from pymc_block._util.messages import warn
 from pymc_block._util.types import CovariatesLike, Kind, TableLike
 from pymc_block.algebra.factored import Covariance
 from pymc_block.labels.partition import Partition
@@ -15,8 +14,6 @@ from pymc_block.tables.coordinates import BLOCK, FEATURE, OTHER, as_text
 from pymc_block.tables.groups import GroupsLike
 
 SAMPLE = ("chain", "draw")
-#: An average of densities that rests on fewer draws than this errs low by about 0.1 or more.
-_FEW_DRAWS = 5
 
 
 class DiffersByRow(ValueError):
@@ -123,15 +120,3 @@ class Result(ABC):
         """Names as the result holds them, among its columns or its blocks."""
         among = self.partition.variables if among is None else among
         return as_text(names) if among is not None and among.inferred_type == "string" else names
-
-
-def plain_average(rows: RowModel, values: np.ndarray) -> np.ndarray:
-    """The log predictive density (T,) where no integral can replace the average over the draws."""
-    result, effective = rows.average_density(values)
-    if poor := int((effective < min(_FEW_DRAWS, len(rows) / 2)).sum()):
-        warn(
-            f"the density of {poor} of {len(result)} rows is likely too low: it is an average in "
-            f"which fewer than {_FEW_DRAWS} draws count, as happens for wide rows; to compare "
-            "models, use pymc_block.loo"
-        )
-    return result

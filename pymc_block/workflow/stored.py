@@ -14,7 +14,6 @@ from pymc_block._util.types import CovariatesLike, FitResult, Kind, TableLike
 from pymc_block.algebra.factored import Covariance
 from pymc_block.engines.base import Engine, Posterior
 from pymc_block.engines.choice import engine_named
-from pymc_block.engines.nuts.engine import Nuts
 from pymc_block.labels.partition import Partition, from_codes
 from pymc_block.model.kinds import restore_model
 from pymc_block.model.problem import Dims, Model, Problem, Stored
@@ -23,7 +22,7 @@ from pymc_block.tables import Table
 from pymc_block.tables.coordinates import BLOCK, DIMS, FEATURE, OBS, OTHER, coordinates
 from pymc_block.tables.covariates import add_new_covariates, covariate_rows
 from pymc_block.tables.groups import GroupsLike, add_new_groups
-from pymc_block.workflow.result import SAMPLE, Result, plain_average
+from pymc_block.workflow.result import SAMPLE, Result
 
 #: The highest. A fit gets the lowest that holds it, so that older releases read all that they can.
 FORMAT = 3
@@ -206,8 +205,6 @@ class Fit(Result):
         return self.engine.row_model(self.arrays(), model)
 
     def log_predictive(self, new: Table) -> tuple[np.ndarray, np.ndarray | None]:
-        if type(self.engine) is Nuts and self.model.observation.has_density:
-            return plain_average(self.rows(new), new.values), None
         return score_rows(self.engine, self.arrays(), self.model.with_rows(new))
 
     def read_rows(self, rows: TableLike, *, partial: bool = False) -> Table:

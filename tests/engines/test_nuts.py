@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 import pymc_block as pb
 from pymc_block.engines.nuts import compiled, points, sampler
+from pymc_block.workflow.stored import Fit
 from tests.engines.agreement import CASES, assert_agreement, discrepancies, gibbs_against_nuts
 from tests.oracles import dense_logpdf, simulate
 from tests.workflow.helpers import CODES, QUIET, RHO, SAMPLE, SEED, dense_draws, load
@@ -142,6 +143,15 @@ def test_a_bad_pareto_k_leads_to_refits(rng, monkeypatch):
     assert result.table["cv"].item() == "kfold" and result.table["reliable"].item()
     exact = pb.compare_partitions(x, {"true": codes}, folds=3, **QUIET)
     assert result.table["elpd"].item() == pytest.approx(exact.table["elpd"].item(), rel=0.03)
+
+
+def test_wide_rows_are_scored_as_by_the_exact_posterior(rng, through_jax):
+    codes, options = np.repeat(np.arange(4), [700, 1, 300, 2]), {"kind": "covariance"}
+    x = simulate(RHO, codes, 40, rng)
+    sampled = pb.fit(x[:30], codes, draws=500, **options, **NUTS)
+    truth = pb.log_predictive(pb.fit(x[:30], codes, draws=10, **options, **QUIET), x[30:])
+    assert (Fit.read(sampled).rows().log_average_density(x[30:]) - truth).mean() < -3
+    np.testing.assert_allclose(pb.log_predictive(sampled, x[30:]), truth, atol=1)
 
 
 def test_another_target_accept_means_nuts(data, labels, through_jax):

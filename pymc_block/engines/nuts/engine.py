@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_block.engines.base import Engine, Posterior, Sampling
+from pymc_block.engines.base import LEAST_EFFECTIVE, Engine, Posterior, Sampling
 from pymc_block.engines.mcmc.diagnostics import chain_doubts
+from pymc_block.engines.predictive import average_or_integral, plain_average
 from pymc_block.model.problem import Arrays, Problem
 from pymc_block.tables.coordinates import DIMS
 
@@ -39,3 +40,14 @@ class Nuts(Engine):
         scales = "sampled" if problem.structure.samples_scales else "fixed"
         summaries = problem.mean.summaries(problem)
         return Posterior(problem.partition, draws, {}, summaries, {"scales": scales})
+
+    def log_predictive(
+        self, posterior: Posterior, new: Problem, densities: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The average over the draws where many of them carry it, and otherwise the integral."""
+        if not new.observation.has_density:
+            return super().log_predictive(posterior, new)
+        rows = self.row_model(posterior, new)
+        if len(rows) < LEAST_EFFECTIVE:  # too few for the moments that the integral rests on
+            return plain_average(rows, new.values)
+        return average_or_integral(rows, posterior, new, densities)

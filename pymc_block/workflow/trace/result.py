@@ -15,13 +15,14 @@ from pymc_block._util.compat import get_group
 from pymc_block._util.messages import quote, warn
 from pymc_block._util.types import CovariatesLike, Kind
 from pymc_block.algebra.factored import Covariance
+from pymc_block.engines.predictive import plain_average
 from pymc_block.model.groups.rows import GroupedRows
 from pymc_block.model.rows import RowModel
 from pymc_block.model.shifted import Linear, ShiftedRows
 from pymc_block.tables import Table
 from pymc_block.tables.coordinates import FEATURE
 from pymc_block.tables.groups import GroupsLike
-from pymc_block.workflow.result import SAMPLE, Result, plain_average
+from pymc_block.workflow.result import SAMPLE, Result
 from pymc_block.workflow.trace.graph import Graph, same_data
 from pymc_block.workflow.trace.matrices import BlockMatrices, FactorMatrices
 from pymc_block.workflow.trace.parameters import Parameters
