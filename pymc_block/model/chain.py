@@ -131,7 +131,7 @@ class Chain(ABC):
 
     @abstractmethod
     def absorb(self, given: ConditionalRows) -> None:
-        """Take over the changes to the cells."""
+        """Take over the changes to the cells, at the latest when the next `sweep` begins."""
 
     @abstractmethod
     def common(self) -> Common:

@@ -11,7 +11,7 @@ from pymc_block.plots import correlation
 from pymc_block.plots.canvas import LITERAL, add_legend
 from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import as_text
-from pymc_block.workflow.contrast import contrast
+from pymc_block.workflow.contrast import contrast_in
 from pymc_block.workflow.reader import read_result
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def plot_contrast(
     if vmax is not None:
         check_positive("vmax", vmax)
     fit = read_result(idata, model)
-    table = contrast(idata, a, b, prob=prob, model=model)
+    table = contrast_in(fit, a, b, prob)
     blocks, order = fit.partition, natural_order(fit.partition.labels)
     k, other = (np.argsort(order)[codes] for codes in table.index.codes)
     values, edges = np.full((blocks.K, blocks.K), np.nan), np.arange(blocks.K + 1.0)

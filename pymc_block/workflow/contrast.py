@@ -12,6 +12,7 @@ from pymc_block.tables.coordinates import BLOCK, OTHER
 from pymc_block.tables.groups import GROUP, OUTER
 from pymc_block.workflow.groups import require_groups
 from pymc_block.workflow.reader import read_result
+from pymc_block.workflow.result import Result
 from pymc_block.workflow.stored import SAMPLE, Fit
 
 if TYPE_CHECKING:
@@ -58,8 +59,12 @@ def contrast(
     >>> pb.contrast(idata, "women", "men").loc[("a", "a"), ["mean", "p_positive"]].round(1).tolist()
     [0.5, 1.0]
     """
+    return contrast_in(read_result(idata, model), a, b, prob)
+
+
+def contrast_in(fit: Result, a: Hashable, b: Hashable, prob: float) -> pd.DataFrame:
+    """`contrast`, for a result that has been read."""
     check_probability(prob)
-    fit = read_result(idata, model)
     groups, blocks = require_groups(fit, "contrast"), fit.partition
     assert isinstance(fit, Fit)
     places = groups.place_of(a), groups.place_of(b)

@@ -19,6 +19,8 @@ _WORK = 20_000_000
 #: Nothing adapts, so a chain need only forget its start. Most entries do so in a few sweeps, and
 #: the slowest in benchmarks/calibration.py in about thirty.
 _WARM_UP = 200
+#: Where a draw takes at least this many sweeps, half as many draws are still 400 sweeps.
+_MANY_SWEEPS = 4
 
 
 class Gibbs(Engine):
@@ -87,8 +89,9 @@ def _sample(
         own = {name: x[number] for name, x in out.items()}
         return BlockChain(problem, prior, columns, matrix, own, rng)
 
-    thinned = problem.observation.sweeps(problem) > 3  # so 100 draws are 400 sweeps or more
-    T, K, tune = len(problem.values), blocks.K, sampling.warm_up(_WARM_UP // (1 + thinned))
+    thinned = problem.observation.sweeps(problem) >= _MANY_SWEEPS
+    tune = sampling.warm_up(_WARM_UP // 2 if thinned else _WARM_UP)
+    T, K = len(problem.values), blocks.K
     stride = 1 + _WORK // (T * (blocks.n + K * K // 4 + 50) + K**3 + 20 * len(columns.gap_rows))
     others = chains.sample(problem, start, sampling, tune, rng, progressbar, stride)
     draws["sigma"] *= prior.unit

@@ -21,8 +21,10 @@ from pymc_block.engines.nuts.points import Logp, Shapes
 from pymc_block.engines.nuts.structure import layouts
 
 #: The default warm-up in whitened coordinates, where little but the step size is left to find, and
-#: in plain ones, where it is nutpie's own. A small model's is cheap, and so gets twice the first.
+#: in plain ones, where it is nutpie's own.
 WHITENED_TUNE, PLAIN_TUNE = 100, 400
+#: A small model's warm-up is cheap, and so is longer.
+_SMALL_WHITENED_TUNE = 200
 
 
 class NoGradientError(Exception):
@@ -85,8 +87,8 @@ class Target:
         with progress("Whitening", None, progressbar):
             plain = climb(density, self.start, starts.stages(self.model, self.shapes), rng)
             coordinates, obstacle = find_coordinates(density, plain, rng)
-        small = len(self.start) <= SMALL
-        tune = sampling.warm_up(PLAIN_TUNE if obstacle else WHITENED_TUNE * (1 + small))
+        whitened_tune = _SMALL_WHITENED_TUNE if len(self.start) <= SMALL else WHITENED_TUNE
+        tune = sampling.warm_up(PLAIN_TUNE if obstacle else whitened_tune)
         options["progress_bar"] = progressbar
         trace = density.sample(coordinates, replace(sampling, tune=tune), rng, **options)
         return Run(trace, tune, obstacle, next(calls))

@@ -15,8 +15,10 @@ from pymc_block.engines.nuts.whitening import CoordinateLayout, equilibrate, lan
 
 #: One pilot run. Its trees are cut at 31 steps, since it need not mix well.
 _PILOT, _PILOT_DEPTH = Sampling(draws=30, chains=1, tune=30), 5
-#: A funnel shows only in more draws, which later runs take in up to this many coordinates.
-_LONG_PILOT, SMALL = replace(_PILOT, draws=120), 1000
+#: A model with up to this many coordinates has cheap gradients.
+SMALL = 1000
+#: A funnel shows only in more draws, which the later runs of a small model take.
+_LONG_PILOT = replace(_PILOT, draws=120)
 #: The first run explores, the second has mixed, and the others are for a start that was far off.
 _LEAST_RUNS, _MOST_RUNS = 2, 6
 #: The steps of L-BFGS toward a start. The pilot runs make up for what is left.
