@@ -10,13 +10,13 @@ from pytensor.tensor import TensorVariable
 
 Tensors: TypeAlias = list[TensorVariable]
 
-_PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
+PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 
 
 class PullbackOp(Op):
     """An Op whose gradient is its ``pullback`` method, which PyTensor 2 calls ``L_op``."""
 
-    if not _PYTENSOR_3:
+    if not PYTENSOR_3:
 
         def L_op(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
             return self.pullback(inputs, outputs, cotangents)
@@ -24,5 +24,5 @@ class PullbackOp(Op):
 
 def inlined_op(inputs: Tensors, outputs: Tensors, pullback: Callable[..., Tensors]) -> OpFromGraph:
     """A subgraph with a hand-written gradient, which dissolves into its parent when compiled."""
-    keyword = "pullback" if _PYTENSOR_3 else "lop_overrides"
+    keyword = "pullback" if PYTENSOR_3 else "lop_overrides"
     return OpFromGraph(inputs, outputs, inline=True, **{keyword: pullback})

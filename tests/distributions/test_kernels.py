@@ -5,12 +5,18 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.mode import Mode
 from pytensor.gradient import verify_grad
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 import pymc_block as pb
+from pymc_block.distributions.compat import PYTENSOR_3
 from pymc_block.distributions.ops import gaps, kernel_op
 from pymc_block.distributions.ops.correlation_factor import correlation_factor
+from pymc_block.distributions.ops.inlining import write_out_diagonal
 from pymc_block.distributions.ops.kernel_op import KernelOp
 from pymc_block.distributions.ops.sums import BlockSums
 from pymc_block.distributions.ops.triangular import FULL, LOWER, UPPER, inverse, product
@@ -126,3 +132,34 @@ def test_the_kernels_for_the_correlation_factor_match_their_graph(rng):
     root, vector = np.linalg.cholesky(random_covariance(4, rng)[0]), pt.tensor(shape=(8,))
     factor = correlation_factor(vector, root, rng.uniform(0.2, 1, 8), np.array([1, 3, 1, 2]))
     assert_kernel_matches_its_graph(list(factor), {vector: rng.normal(size=8)}, rng)
+
+
+def test_a_gradient_runs_each_kernel_once(rng):
+    """With gaps and a matrix for each group, PyTensor 2 would run some four times."""
+    codes, gamma, group = np.array([1, 0, 2, 0, 2]), pt.tensor(shape=(2, 3, 3)), np.arange(9) % 2
+    rho = pb.correlation_from_log(gamma, codes)[group]
+    rows = with_gaps(rng.normal(size=(9, 5)), codes, rng)
+    logp = pm.logp(pb.BlockMvNormal.dist(rho=rho, partition=codes), rows).sum()
+    outputs, point = [logp, pt.grad(logp, gamma)], rng.normal(0, 0.3, (2, 3, 3))
+    mode = Mode("py", "fast_run").excluding("inplace", "cxx_only", "BlasOpt", "fusion")
+    rewritten = pytensor.function([gamma], outputs, mode)
+    kernels = [node.op for node in rewritten.maker.fgraph.toposort()]
+    kernels = [type(op) for op in kernels if isinstance(op, KernelOp)]
+    assert len(kernels) == len(set(kernels)) >= 4
+    plain = pytensor.function([gamma], outputs)
+    for actual, expected in zip(rewritten(point), plain(point), strict=True):
+        assert_close(actual, expected)
+
+
+@pytest.mark.skipif(PYTENSOR_3, reason="only PyTensor 2 needs the rewrite")
+@pytest.mark.parametrize("axes", [(0, 1), (0, 2), (2, 1)])
+@pytest.mark.parametrize("batch", [(), (4,)])
+def test_a_diagonal_matrix_that_is_written_out_is_the_same(axes, batch, rng):
+    core, d = pt.matrix(), pt.tensor(shape=(*batch, None, None))
+    matrix = vectorize_graph(pt.basic.alloc_diag(core, 0, *axes), {core: d})
+    point = rng.normal(size=(*batch, 2, 3))
+    graph = FunctionGraph([d], [matrix])
+    in2out(write_out_diagonal).rewrite(graph)
+    assert not [node for node in graph.apply_nodes if "AllocDiag" in str(node.op)]
+    actual = graph.outputs[0].eval({graph.inputs[0]: point})
+    np.testing.assert_array_equal(actual, matrix.eval({d: point}))

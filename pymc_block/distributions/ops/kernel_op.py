@@ -26,7 +26,8 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_block._util.jit import source_digest
-from pymc_block.distributions.compat import PullbackOp, Tensors
+from pymc_block.distributions.compat import PYTENSOR_3, PullbackOp, Tensors
+from pymc_block.distributions.ops.inlining import register_inlining
 
 Array: TypeAlias = np.ndarray
 Shapes: TypeAlias = list[tuple[TensorVariable, ...]]
@@ -214,3 +215,5 @@ def _use_plain_graph(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]
 
 
 optdb.register("plain_block_ops", in2out(_use_plain_graph), "jax", "mlx", "pytorch", position=0.05)
+if not PYTENSOR_3:
+    register_inlining(KernelOp)
