@@ -1,4 +1,5 @@
 import gc
+import os
 import signal
 
 import arviz  # noqa: F401  Its first import writes a file, which parallel workers would race for.
@@ -20,7 +21,11 @@ settings.load_profile("quick")
 # Building and compiling graphs is most of the suite's time. These make it cheaper.
 gc.set_threshold(100_000, 20, 20)
 pytensor.config.traceback__limit = 0
-pytensor.config.gcc__cxxflags = "-O0"
+pytensor.config.gcc__cxxflags = "-O0 -g0"
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+)
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
 
 
 def pytest_collection_modifyitems(items):
