@@ -40,7 +40,7 @@ class BlockCorrelation(Transform):
         The block of each variable.
     start : Estimate, optional
         A result of `mle`. The zero vector then maps to it instead of to the identity, and each
-        coordinate has a posterior deviation near one. That leaves any density as it is.
+        coordinate has a posterior SD near one. That leaves any density as it is.
 
     Examples
     --------

@@ -27,7 +27,7 @@ class Finding:
     decisive: bool
 
 
-#: A cell whose residual is within this many deviations is no outlier.
+#: A cell whose residual is within this many SDs is no outlier.
 _EXPLAINED = 4.0
 
 
@@ -71,7 +71,7 @@ def screen_cells(
 def outlier_finding(
     table: Table, cells: np.ndarray, z: np.ndarray, decisive: bool, heavy_tails: bool
 ) -> Finding:
-    """Name the cells of a mask (T, n), which lie ``z`` deviations out."""
+    """Name the cells of a mask (T, n), which lie ``z`` SDs out."""
     one = cells.sum() == 1
     subject = "one cell is an outlier," if one else f"{cells.sum()} cells are outliers,"
     effect = f", and {'changes' if one else 'change'} the estimate" if decisive else ""
@@ -88,7 +88,7 @@ def zeros_finding(table: Table, rows: np.ndarray, columns: np.ndarray) -> Findin
     which = "all columns are" if columns.all() else f"columns {table.name(columns)} are all"
     return Finding(
         f"{which} exactly 0 in {rows.sum()} of the rows ({quote(table.rows[rows], 3)}), as when a "
-        "market is closed or gaps were filled with zeros. That shrinks their deviations, and "
+        "market is closed or gaps were filled with zeros. That shrinks their SDs, and "
         "passes for heavy tails; set those zeros to NaN, or drop the rows",
         bool(rows.mean() >= _FREQUENT),
     )
@@ -191,10 +191,10 @@ def _runs(profile: Profile) -> tuple[list[Finding], np.ndarray]:
         f"{quote([table.rows[rows.stop - 1]])}"
         + f" (column {table.name(others)} has such a run too)"
         * bool(others.any())
-        + ", which distorts its deviation and shrinks its correlations; if nothing was measured "
+        + ", which distorts its SD and shrinks its correlations; if nothing was measured "
         "there, as before a listing or in a halt, set those cells to NaN"
     )
-    # Filling a share s of the rows takes 1 − √(1 − s) off a column's deviation and correlations.
+    # Filling a share s of the rows takes 1 − √(1 − s) off a column's SD and correlations.
     lost = 1 - np.sqrt(1 - counts / np.maximum(profile.counts, 1))
     return [Finding(message, bool(lost.max() >= 0.25 or lost.mean() >= 0.01))], cells
 

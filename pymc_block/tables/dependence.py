@@ -12,8 +12,8 @@ from pymc_block.tables.profile import Profile
 _LEAST_AUTOCORRELATION = 0.37
 #: The standard errors by which it must differ from zero, and the most lags that are summed.
 _LEAST_T, _MOST_LAGS = 4.0, 50
-#: A sum of columns is constant if its deviation is this share of that for independent ones. It
-#: allows for values that were rounded to a tenth of their deviation.
+#: A sum of columns is constant if its SD is this share of that for independent ones. It
+#: allows for values that were rounded to a tenth of their SD.
 _CONSTANT = 0.04
 #: Weighted sums are tried up to this many columns, as they cost n³.
 _MOST_WEIGHTED = 300

@@ -54,7 +54,7 @@ class Ahead(NamedTuple):
 class Outcome(NamedTuple):
     """A row's log density, and the median of its sizes over that expected: NaN without news.
 
-    ``residuals`` (n,) are in forecast deviations, and NaN for a gap or a series that is too new.
+    ``residuals`` (n,) are in forecast SDs, and NaN for a gap or a series that is too new.
     """
 
     log_density: float

@@ -14,7 +14,7 @@ from pymc_block.algebra.factored import Covariance
 from pymc_block.labels import labelled
 from pymc_block.tracking.filter import Ahead
 
-#: A constant series has this share of its block's deviation, so that the matrix has an inverse.
+#: A constant series has this share of its block's SD, so that the matrix has an inverse.
 _RISKLESS = 1e-10
 
 

@@ -84,7 +84,7 @@ def sample(
     -----
     BlockWarning
         If the chains are poor, or if independent priors on many scales together move a
-        within-block correlation by more than a posterior deviation.
+        within-block correlation by more than a posterior SD.
 
     Examples
     --------
@@ -202,5 +202,5 @@ def _warn_of_scale_priors(target: Target, points: np.ndarray) -> None:
                 f"the {pull.blocks.n:,} independent priors of {pull.name!r} together "
                 f"{'raise' if shift > 0 else 'lower'} the correlation within block "
                 f"{quote(pull.blocks.labels[[worst]])} by about {abs(shift):.1f} posterior "
-                f"deviations; use pb.BlockScalePrior({pull.name!r}, blocks, rho=rho) instead"
+                f"SDs; use pb.BlockScalePrior({pull.name!r}, blocks, rho=rho) instead"
             )

@@ -58,11 +58,11 @@ def add_blocks(problem: Problem, table: Table) -> float:
 
 
 def _log_center_scales(prior: DefaultPrior) -> TensorVariable | None:
-    """log D, from K − 1 coordinates whose posterior deviations are about one."""
+    """log D, from K − 1 coordinates whose posterior SDs are about one."""
     scales, strength, rows = prior.center_scales, prior.strength, prior.plug_in.moments.rows
     if not scales.sd:
         return None
-    # The centre and the rows each give a log deviation the variance 1 / (2 × their worth in rows).
+    # The centre and the rows each give a log SD the variance 1 / (2 × their worth in rows).
     step = (scales.sd**-2 + 2 / (1 / strength + 1 / rows)) ** -0.5
     basis = null_space(scales.normal[None])
     white = pm.Normal("center_scales", 0, floats(scales.sd / step), shape=basis.shape[1])

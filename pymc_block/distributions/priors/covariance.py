@@ -61,13 +61,13 @@ def BlockCovariancePrior(
         The block of each variable.
     eta : tensor_like, default 2
         The correlations follow ``BlockCorrelationPrior(eta=eta)``. Independently, each √λ_k (or
-        a one-variable block's deviation) is log-normal about ``scale``, with a log deviation of 2.
+        a one-variable block's SD) is log-normal about ``scale``, with a log SD of 2.
     center : BlockMatrix, Estimate, or correlations as a float or array (K, K), optional
         The prior mean of an inverse-Wishart A and inverse-gamma λ. The default is the identity.
     strength : float, default 5
         How many rows of data the centre is worth.
     scale : float
-        The typical size of a variable. It multiplies the deviations of ``center`` too.
+        The typical size of a variable. It multiplies the SDs of ``center`` too.
     start : Estimate, optional
         A result of `mle`, to start at and to scale the sampler's coordinates by. It leaves
         this prior as it is.

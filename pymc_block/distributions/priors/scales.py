@@ -64,7 +64,7 @@ def BlockScalePrior(
         Any batch dimensions, and then one of length n.
     rho : tensor_like, shape (..., K, K), optional
         The correlations. Block k's scales are then multiplied by level_k / √(1 − ρ_kk), where each
-        level is log-normal about 1 with a log deviation of 2. Each matrix of a batch has its own
+        level is log-normal about 1 with a log SD of 2. Each matrix of a batch has its own
         levels.
     size : int or tuple of int, optional
         The shape of a batch of independent scales.
@@ -131,7 +131,7 @@ def _levels(
 
 
 def level_step(blocks: Partition, rows: int) -> np.ndarray:
-    """The posterior deviation of each log √λ_k, which has rows · (n_k − 1) degrees of freedom."""
+    """The posterior SD of each log √λ_k, which has rows · (n_k − 1) degrees of freedom."""
     return 1 / np.sqrt(2 * rows * np.maximum(blocks.sizes - 1, 1))
 
 

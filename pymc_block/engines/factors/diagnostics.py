@@ -6,9 +6,9 @@ from pymc_block._util.messages import quote
 from pymc_block.engines.mcmc.diagnostics import JUDGED, chain_doubts
 from pymc_block.labels.partition import Partition
 
-#: A chain holds a weight to one side if its mean is this many of its deviations from zero.
+#: A chain holds a weight to one side if its mean is this many of its SDs from zero.
 _CLEAR = 2.5
-#: With fewer draws, those deviations are too rough.
+#: With fewer draws, those SDs are too rough.
 _LEAST_DRAWS = 20
 
 

@@ -10,7 +10,7 @@ from pymc_block._util.jit import subroutine
 from pymc_block.engines.gibbs.state import LOG_LEVEL, MatrixPrior, State
 from pymc_block.engines.mcmc.slice import slice_kernel
 
-#: The slice's first interval, in deviations of the step.
+#: The slice's first interval, in SDs of the step.
 _WIDTH = 6.0
 #: A quadratic form's terms for two coordinates: the two gradients, two squares and their product.
 _Pair = tuple[float, float, float, float, float]

@@ -62,7 +62,7 @@ def _allocate(problem: Problem, lead: tuple[int, int]) -> Arrays:
         draws[f"{level}_rho"] = np.empty((*lead, count, blocks.K, blocks.K))
         draws[f"{level}_scale"] = np.empty((*lead, count, blocks.K))
         if problem.mean.intercept:
-            # The largest array by far. In deviations, single precision is ample.
+            # The largest array by far. In SDs, single precision is ample.
             draws[f"{level}_shift"] = np.empty((*lead, count, blocks.n), dtype=np.float32)
     draws["group_spread"] = np.empty((*lead, aspects_of(problem).sum()))
     if problem.observation.heavy_tails:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_block.engines.mcmc.slice import slice_step
 from pymc_block.model.groups.prior import log_spread_prior
 
-#: A slice's width in a spread's logarithm, whose deviation is about 1 if the groups are alike.
+#: A slice's width in a spread's logarithm, whose SD is about 1 if the groups are alike.
 _WIDTH = 3.0
 
 

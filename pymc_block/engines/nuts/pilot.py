@@ -99,7 +99,7 @@ def find_coordinates(
         except (FloatingPointError, np.linalg.LinAlgError):
             return plain, "the posterior has no finite curvature at some draws"
         coordinates = Coordinates(draws[-1], whitened)
-        # A normal posterior's logp has the deviation √(d / 2).
+        # A normal posterior's logp has the SD √(d / 2).
         settled = logps.mean() - previous < 4 * np.sqrt(curvature.size / 2)
         previous = logps.mean()
         if settled and number >= _LEAST_RUNS:
@@ -155,7 +155,7 @@ def _obstacle(
 ) -> str:
     """Why the ``plain`` basis is the better one, or nothing.
 
-    NUTS takes about as many steps as the widest direction's deviation, times the root of the
+    NUTS takes about as many steps as the widest direction's SD, times the root of the
     largest curvature that it meets. Both bases are judged by that, at draws one at a time. The gain
     must exceed what the change between those draws costs, or it may be an accident of the pilot.
     """

@@ -24,7 +24,7 @@ from pymc_block.labels.partition import Partition
 
 #: Fewer draws give no usable covariance, and more add nothing.
 _LEAST_DRAWS, _MOST_DRAWS = 100, 2000
-#: The step of the finite differences, in posterior deviations.
+#: The step of the finite differences, in posterior SDs.
 _STEP = 0.1
 #: The random sets of coordinates that are moved, to see whether other scales follow.
 _MASKS = 4
@@ -32,7 +32,7 @@ _MASKS = 4
 
 @dataclass(frozen=True)
 class Pull:
-    """The priors of the scales ``name`` move each block's correlation by ``shifts`` deviations."""
+    """The priors of the scales ``name`` move each block's correlation by ``shifts`` SDs."""
 
     name: str
     blocks: Partition
@@ -86,7 +86,7 @@ def _prior_slopes(
 def _response(
     model: pm.Model, shapes: Shapes, rows: Rows, slopes: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """The shift (K,) of each within-block correlation, in posterior deviations."""
+    """The shift (K,) of each within-block correlation, in posterior SDs."""
     (_, sigma, chol, lam), blocks = rows.params[:4], rows.blocks
     wanted = {"sigma": sigma.ravel(), "diagonal": (chol**2).sum(axis=-1), "lam": lam}
     draws = Recorder(model, wanted, shapes, points[0])(points)

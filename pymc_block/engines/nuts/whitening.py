@@ -25,7 +25,7 @@ LANCZOS_STEPS = 100
 _PROBES = 8
 #: The least curvature that is believed, relative to the typical one.
 _FLOOR = 1e-8
-#: A block's shift follows the other coordinates only where it moves by this many deviations.
+#: A block's shift follows the other coordinates only where it moves by this many SDs.
 _LEAST_COUPLING = 0.3
 #: The most numbers that a dense factor may hold while it is being found.
 _MOST_FLOATS = 2**25

@@ -30,7 +30,7 @@ _LOG_FACTORS = np.log([0.5, 1e3])
 
 @dataclass(frozen=True)
 class CenterScales:
-    """log D is normal with the deviation ``sd`` in each direction orthogonal to the unit vector
+    """log D is normal with the SD ``sd`` in each direction orthogonal to the unit vector
     ``normal``. An ``sd`` of zero fixes D = I."""
 
     sd: float
@@ -50,7 +50,7 @@ class CenterScales:
         """
         if not shrinkage.reused:
             return cls.fixed(len(prior.sizes))
-        # The logarithm of a deviation that rests on w rows has the variance 1 / 2w.
+        # The logarithm of an SD that rests on w rows has the variance 1 / 2w.
         sd = np.sqrt(1 / (2 * shrinkage.base) - 1 / (2 * shrinkage.strength))
         pull = information * _gradients(prior, moments)[0]
         length = np.linalg.norm(pull)

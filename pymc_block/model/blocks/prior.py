@@ -23,7 +23,7 @@ Canonical = tuple[np.ndarray, np.ndarray]
 class DefaultPrior:
     """A = D A₀ D, where (A₀, λ) is ``conjugate`` and D has the prior ``center_scales``.
 
-    μ is normal about ``mean`` with the deviations ``mean_sd``.
+    μ is normal about ``mean`` with the SDs ``mean_sd``.
     The log relative scales are standard normal, less their block's mean weighted by ``counts``.
     For Student-t rows (A, λ) gives only the shape of the matrix: the geometric mean of its
     eigenvalues is that of ``start`` times the square of a standard log-normal level.

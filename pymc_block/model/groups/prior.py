@@ -15,7 +15,7 @@ still share those. Six inferred spreads (`ASPECTS`) say how far a group is from 
 - ζ_g is normal about zero, with one spread for the blocks' averages and one for the contrasts.
 
 The centres are independent. Each C has the prior of one matrix, each log scale is standard normal,
-and m_c is normal with the deviation ``mean_sd``. The log θ are standard normal, less their block's
+and m_c is normal with the SD ``mean_sd``. The log θ are standard normal, less their block's
 mean.
 
 Matrices are rotated so that the overall average is their first coordinate. Then a conjugate matrix
@@ -41,7 +41,7 @@ from pymc_block.tables.groups import Groups, groups_of
 ASPECTS = ("average", "loading", "residual", "block scale", "block mean", "variable mean")
 AVERAGE, LOADING, RESIDUAL, SCALE, BLOCK_MEAN, VARIABLE_MEAN = range(len(ASPECTS))
 #: Each spread is half Student-t (Gelman, 2006): flat near zero, where the groups are alike, and
-#: with a tail that lets them be any number of deviations apart.
+#: with a tail that lets them be any number of SDs apart.
 SPREAD_DOF, SPREAD_SCALE = 4.0, 0.5
 #: Beyond this many rows, differences of log gamma functions would drown in rounding.
 _MOST_STRENGTH = 1e8

@@ -29,7 +29,7 @@ _MOST_ROUNDS, _TOLERANCE = 40, 3e-3
 def row_scores(
     rows: RowModel, measured: Measurement | None, apart: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior mean and deviation (T, K) of the scores of rows (T, n) with NaN for gaps.
+    """The posterior mean and SD (T, K) of the scores of rows (T, n) with NaN for gaps.
 
     Unless it is ``measured`` already, each group of rows has its own measurement model. The blocks
     ``apart`` (K,) have such uncertain correlations that they must not inform the others.

@@ -4,7 +4,7 @@ Between its neighbours' latent values a cutpoint has almost no room. So one move
 values along, and the other integrates them out. Both leave them to be drawn again.
 
 Category j lies between ``bounds[j]`` and ``bounds[j + 1]``, and the outer bounds are infinite.
-Given the other variables, cell t is normal with ``mean[t]`` and the deviation 1 / ``sharp[t]``.
+Given the other variables, cell t is normal with ``mean[t]`` and the SD 1 / ``sharp[t]``.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ def standard_bounds(
     low: np.ndarray,
     high: np.ndarray,
 ) -> None:
-    """Each cell's interval, in deviations from its mean. A gap has the code after the last."""
+    """Each cell's interval, in SDs from its mean. A gap has the code after the last."""
     gap = len(bounds) - 1
     if gap == 2:  # no look-up, which is slow
         cut = bounds[1]

@@ -21,7 +21,7 @@ class Answers(NamedTuple):
     """What all chains share, for variables in block order.
 
     Variable i has ``counts[i]`` categories, or none if it is continuous. ``codes`` (n, T) are their
-    positions, and a gap has that count. ``spread`` (n,) is the deviation of the cutpoints' prior.
+    positions, and a gap has that count. ``spread`` (n,) is the SD of the cutpoints' prior.
     The ``rare`` (n,) variables say little of their latent values.
     """
 

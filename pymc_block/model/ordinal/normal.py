@@ -15,7 +15,7 @@ from scipy import special
 
 from pymc_block._util.jit import subroutine
 
-#: Beyond this many deviations the CDF would underflow. It is taken to be zero there.
+#: Beyond this many SDs the CDF would underflow. It is taken to be zero there.
 FAR = 37.0
 TINY = float(special.ndtr(-FAR))
 _LOG_2 = float(np.log(2))

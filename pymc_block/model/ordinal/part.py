@@ -2,7 +2,7 @@
 
 The data do not identify a latent column's mean and scale. The samplers leave both free, which keeps
 every step for the rest of the model as it is and helps it mix (McCulloch and Rossi, 1994; Liu and
-Wu, 1999). Each draw is then reported for latent columns with intercept 0 and residual deviation 1.
+Wu, 1999). Each draw is then reported for latent columns with intercept 0 and residual SD 1.
 """
 
 from dataclasses import dataclass, field

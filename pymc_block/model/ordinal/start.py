@@ -66,8 +66,8 @@ class NormalScores:
 class FirstGuess:
     """Latent rows (T, n) with NaN for gaps, and the ``bounds`` of their categories.
 
-    Ordinal columns have about the mean 0 and the residual deviation 1. ``spread`` (n,) is the
-    deviation of the cutpoints' prior, and a draw takes so many ``sweeps``.
+    Ordinal columns have about the mean 0 and the residual SD 1. ``spread`` (n,) is the
+    SD of the cutpoints' prior, and a draw takes so many ``sweeps``.
     """
 
     latent: np.ndarray

@@ -12,7 +12,7 @@ from pymc_block.model.problem import Problem
 from pymc_block.model.regression.least_squares import LeastSquares
 from pymc_block.model.regression.pooling import infer_spread
 
-#: The deviation of a wide prior, in deviations of the variable for each of the covariate's.
+#: The SD of a wide prior, in SDs of the variable for each of the covariate's.
 _WIDE = 10.0
 #: The same where only a latent variable is seen, whose effects a wide prior would leave unbounded.
 _LATENT = 1.0
@@ -24,13 +24,13 @@ _SCORES = 3.0
 class SlopePrior:
     """The effect b is a slope of the standardised design over its variable's ``unit`` (n,).
 
-    A unit is the residual deviation, with the sign of the variable's weight in its block. For each
-    covariate, b − ``center`` (p, n) has normal contrasts with the deviation ``spread`` (p, K), and
-    a normal block mean with the deviation ``width`` (K,). ``lam`` (K,) is the plug-in variance of
+    A unit is the residual SD, with the sign of the variable's weight in its block. For each
+    covariate, b − ``center`` (p, n) has normal contrasts with the SD ``spread`` (p, K), and
+    a normal block mean with the SD ``width`` (K,). ``lam`` (K,) is the plug-in variance of
     the standardised residuals' contrasts.
 
     Where variables have weights and loadings, a covariate may also act through the scores, by
-    slopes with the deviation ``score_width``. Without that, pooling would mistake effects that
+    slopes with the SD ``score_width``. Without that, pooling would mistake effects that
     follow the weights for a chance correlation of the scores with the covariate.
     """
 
