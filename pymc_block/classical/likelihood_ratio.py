@@ -42,8 +42,8 @@ class LikelihoodRatio:
         Corrected for the number of rows. It tends to the χ²(df) tail as T grows.
     reliable : bool
         False, with a warning, if the rows have heavy tails, if a partition was learned from them,
-        if a finding in the data decides the result, or if a correlation has fewer than 20 rows or
-        than five for each fine block.
+        if a suspected data error changes the estimate, or if a correlation has fewer than 20 rows
+        or than five for each fine block.
     """
 
     statistic: float

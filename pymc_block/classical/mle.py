@@ -51,7 +51,7 @@ class Estimate:
     beta : DataFrame, shape (p, n), or None
         The coefficients of the covariates, if there were any. ``mu`` is then the intercept.
     reliable : bool
-        False if a warning named a finding in the data that decides the result.
+        False if a warning named a suspected data error that changes the estimate.
     """
 
     matrix: BlockMatrix

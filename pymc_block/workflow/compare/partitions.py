@@ -93,8 +93,9 @@ def compare_partitions(
         "loo" fits again without each row, and "kfold" without each fold. "psis" approximates
         "loo" from one fit. For the exact method, "auto" is "loo" up to 300 rows and 300 folds
         beyond. For a sampler it is "psis", and 5 folds if any Pareto k is bad. A learner,
-        `BlockFactors` or ordinal values bring 5 folds. "forward" is for rows in time order: it
-        scores each row by the forecast of `track`, and allows for serial dependence in the errors.
+        `BlockFactors`, ordinal values or a sampler with fixed scales bring 5 folds.
+        "forward" is for rows in time order: it scores each row by the forecast of `track`, and
+        allows for serial dependence in the errors.
         "cell" ranks by `loo`, which predicts each cell from the rest of its row. It needs one fit
         for each candidate however wide the rows are, and its scores are on a scale of their own.
     folds : int or labels of shape (T,), optional
