@@ -73,6 +73,11 @@ def read_labels(labels: Any, columns: pd.Index | None = None) -> Labels:
         return _from_mapping(labels, columns)
     if isinstance(labels, pd.MultiIndex):
         labels = labels.to_flat_index()
+    if type(labels).__name__ == "BlockFactors":  # by name, as it is defined in a higher layer
+        raise TypeError(
+            "this needs plain blocks, so pass the labels alone; BlockFactors is for fit, "
+            "compare_partitions, block_model and track"
+        )
     if isinstance(labels, str | bytes | set | frozenset) or not np.iterable(labels):
         raise TypeError(
             f"expected one label per variable (a sequence, Series or dict), not {labels!r}"

@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_block import Partition
+from pymc_block import BlockFactors, Partition
 from pymc_block.labels.partition import as_partition
 from tests.oracles import block_sizes, seeds, shuffled_codes
 
@@ -117,6 +117,7 @@ def test_a_partition_is_a_value():
         ("aabb", TypeError, "one label per variable"),
         ({1, 2}, TypeError, "one label per variable"),
         (3, TypeError, "one label per variable"),
+        (BlockFactors(list("aabb")), TypeError, "needs plain blocks"),
         ([[0, 1], [2]], TypeError, "not the members of each block"),
         ({"energy": ["XOM", "CVX"], "banks": ["XOM"]}, ValueError, "'XOM' is labelled more than"),
     ],
