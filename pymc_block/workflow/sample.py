@@ -58,6 +58,7 @@ def sample(
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same draws, on any number of cores.
     progressbar : bool, default True
+        Show progress.
     var_names : list of str, optional
         The variables to record. The default is all free variables and deterministics.
     initvals : dict, optional
