@@ -5,6 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_block as pb
+from pymc_block.engines import predictive
 from pymc_block.engines.factors import engine as factor_engine
 from pymc_block.engines.gibbs import engine as block_engine
 from pymc_block.workflow.stored import Fit
@@ -40,7 +41,7 @@ def test_it_matches_a_long_average(factors, nu, monkeypatch):
     each = Fit.read(idata).rows().log_density(x[T:])
     average = logsumexp(each, axis=0) - np.log(len(each))
     ess = 1 / np.exp(2 * (each - logsumexp(each, axis=0))).sum(axis=0)
-    for engine in (block_engine, factor_engine):
+    for engine in (block_engine, factor_engine, predictive):
         monkeypatch.setattr(engine, "LEAST_EFFECTIVE", np.inf)
     sure = ess > 50
     error = (pb.log_predictive(idata, x[T:]).to_numpy() - average)[sure]
@@ -49,3 +50,7 @@ def test_it_matches_a_long_average(factors, nu, monkeypatch):
     assert sure.sum() > 40 and (abs(error) < 0.25 + 5 / np.sqrt(ess[sure])).all()
     assert abs(error.mean()) < 0.1 and error.std() < (0.2 if factors else 0.08)
     assert (average - each.mean(axis=0))[sure].mean() > 1
+    if not factors:  # a fit by NUTS has the same posterior, and an integral from its draws alone
+        idata.posterior.attrs["method"] = "nuts"
+        error = (pb.log_predictive(idata, x[T:]).to_numpy() - average)[sure]
+        assert abs(error.mean()) < 0.1 and 0 < error.std() < 0.2

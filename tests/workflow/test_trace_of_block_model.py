@@ -7,7 +7,9 @@ import xarray as xr
 
 import pymc_block as pb
 from pymc_block._util.compat import get_group, make_result
-from tests.workflow.helpers import quick_fit
+from pymc_block.workflow.stored import Fit
+from tests.oracles import simulate
+from tests.workflow.helpers import QUIET, RHO, quick_fit
 
 pytestmark = [
     pytest.mark.usefixtures("uncompiled"),
@@ -69,3 +71,19 @@ def test_an_average_that_few_draws_carry_is_doubted(data, labels, rng):
     model = pb.block_model(data, labels, covariates=X)
     with pytest.warns(pb.BlockWarning, match="1 of 1 rows is likely too low"):
         pb.log_predictive(trace, 30 * data[:1], covariates=X[:1], model=model)
+
+
+def test_wide_rows_get_the_integral_that_a_gibbs_fit_does(rng):
+    """The trace is read as a fit by NUTS, whose integral rests on the draws alone."""
+    codes, X = np.repeat(np.arange(4), [250, 1, 120, 2]), rng.normal(size=(50, 1))
+    x = simulate(RHO, codes, 50, rng) * rng.uniform(1, 9, len(codes)) + X
+    x[::2][rng.random(x[::2].shape) < 0.05] = np.nan
+    fit = pb.fit(x[:40], codes, draws=1000, chains=1, covariates=X[:40], **QUIET)
+    trace, model = as_trace(fit), pb.block_model(x[:40], codes, covariates=X[:40])
+    found = pb.log_predictive(trace, x[40:], covariates=X[40:], model=model)
+    expected = pb.log_predictive(fit, x[40:], covariates=X[40:])
+    stored = Fit.read(fit)
+    new = stored.describe(stored.read_rows(x[40:]), X[40:])
+    shortfall = (expected - stored.rows(new).log_average_density(new.values)).mean()
+    # Both integrals are approximate, and differ by a small part of what the average falls short.
+    assert abs(found - expected).mean() < shortfall / 5
