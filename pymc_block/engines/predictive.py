@@ -1,4 +1,4 @@
-"""The predictive density of rows, from the draws of a pure block matrix and nothing else.
+"""The predictive density of rows, from the draws of a pure block matrix.
 
 An average over the draws would put a wide row too low. For such a row they are summarised in the
 family of `engines.gibbs.predictive`, by their moments. A variance that rests on f degrees of
@@ -35,16 +35,26 @@ def plain_average(rows: RowModel, values: np.ndarray) -> np.ndarray:
 
 
 def average_or_integral(
-    rows: RowModel, posterior: Posterior, new: Problem, densities: np.ndarray | None = None
+    rows: RowModel,
+    posterior: Posterior,
+    new: Problem,
+    densities: np.ndarray | None = None,
+    stored: Marginal | None = None,
 ) -> np.ndarray:
-    """As `Engine.log_predictive`, for new rows whose distribution under each draw is ``rows``."""
+    """As `Engine.log_predictive`, for new rows whose distribution under each draw is ``rows``.
+
+    A ``stored`` summary knows more than the draws do, such as the degrees of freedom.
+    """
     values, blocks = new.values, posterior.partition
     result, effective = rows.average_density(values, densities)
     wide = np.flatnonzero((effective < LEAST_EFFECTIVE) & ~np.isnan(values).all(axis=1))
     if wide.size:
         flat = {name: posterior.flat(name) for name in posterior.draws}
         flat = new.mean.at_average(flat, posterior.summaries)
-        marginal = _summarise(flat, blocks, posterior.facts["scales"] == "sampled")
+        if stored is None:
+            marginal = _summarise(flat, blocks, posterior.facts["scales"] == "sampled")
+        else:
+            marginal = stored.following(flat, blocks)
         for batch in batches(len(wide), 8 * blocks.n):
             part = new.take(wide[batch])
             reduced, jacobian = part.mean.reduce(part, posterior.summaries)

@@ -7,7 +7,6 @@ from scipy.special import logsumexp
 import pymc_block as pb
 from pymc_block.engines import predictive
 from pymc_block.engines.factors import engine as factor_engine
-from pymc_block.engines.gibbs import engine as block_engine
 from pymc_block.workflow.stored import Fit
 from tests.oracles import simulate
 from tests.workflow.helpers import QUIET, RHO
@@ -41,7 +40,7 @@ def test_it_matches_a_long_average(factors, nu, monkeypatch):
     each = Fit.read(idata).rows().log_density(x[T:])
     average = logsumexp(each, axis=0) - np.log(len(each))
     ess = 1 / np.exp(2 * (each - logsumexp(each, axis=0))).sum(axis=0)
-    for engine in (block_engine, factor_engine, predictive):
+    for engine in (factor_engine, predictive):
         monkeypatch.setattr(engine, "LEAST_EFFECTIVE", np.inf)
     sure = ess > 50
     error = (pb.log_predictive(idata, x[T:]).to_numpy() - average)[sure]

@@ -5,11 +5,12 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_block._util.batches import batches
-from pymc_block.engines.base import LEAST_EFFECTIVE, Engine, Posterior, Sampling
+from pymc_block.engines.base import Engine, Posterior, Sampling
 from pymc_block.engines.gibbs import predictive
 from pymc_block.engines.gibbs.state import arrange
 from pymc_block.engines.mcmc import chains
 from pymc_block.engines.mcmc.diagnostics import chain_doubts
+from pymc_block.engines.predictive import average_or_integral
 from pymc_block.engines.recording import allocate, describe
 from pymc_block.model.blocks.prior import DefaultPrior
 from pymc_block.model.problem import Dims, Problem
@@ -54,20 +55,9 @@ class Gibbs(Engine):
         """The average over the draws where many of them carry it, and otherwise the integral."""
         if not new.observation.has_density:
             return super().log_predictive(posterior, new)
-        values, rows = new.values, self.row_model(posterior, new)
-        result, effective = rows.average_density(values, densities)
-        wide = np.flatnonzero((effective < LEAST_EFFECTIVE) & ~np.isnan(values).all(axis=1))
-        if not wide.size:
-            return result
-        flat = {name: posterior.flat(name) for name in posterior.draws}
-        marginal = predictive.Marginal.restore(posterior.summaries).following(
-            new.mean.at_average(flat, posterior.summaries), posterior.partition
-        )
-        for batch in batches(len(wide), 8 * posterior.partition.n):
-            some = wide[batch]
-            average, jacobian = (part := new.take(some)).mean.reduce(part, posterior.summaries)
-            result[some] = marginal.log_density(average, posterior.partition, rows.nu) + jacobian
-        return result
+        stored = predictive.Marginal.restore(posterior.summaries)
+        rows = self.row_model(posterior, new)
+        return average_or_integral(rows, posterior, new, densities, stored)
 
 
 def _sample(
