@@ -26,19 +26,23 @@ def compiled(function: Callable[..., Any]) -> Any:
     with suppress(AttributeError):
         key = kernel._cache._index_key
         kernel._cache._index_key = lambda *args: (*key(*args), source_digest(function))
-    # It also unpickles an index before asking whether it is stale, and after an upgrade that may
-    # name a class which is gone.
     with suppress(AttributeError):
-        files = kernel._cache._cache_file
-        files._load_index = partial(_index_or_empty, files._load_index)
+        cache = kernel._cache
+        cache.load_overload = partial(_load_or_discard, cache.load_overload, cache.flush)
     return kernel
 
 
-def _index_or_empty(load: Callable[[], dict[Any, str]]) -> dict[Any, str]:
+def _load_or_discard(load: Callable[..., Any], discard: Callable[[], None], *args: Any) -> Any:
+    """A kernel's cached code. If its files cannot be read, None, so that Numba compiles anew.
+
+    A crash or a full disk leaves a file cut short, and after an upgrade an index may name a class
+    that is gone. Unpickling such a file can raise any exception.
+    """
     try:
-        return load()
-    except (AttributeError, ImportError):
-        return {}
+        return load(*args)
+    except Exception:
+        discard()
+        return None
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

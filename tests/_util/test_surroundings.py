@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import numba
 import numpy as np
 import psutil
 import pytest
@@ -13,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_block as pb
 from pymc_block._util import memory
+from pymc_block._util.jit import compiled
 from pymc_block._util.threads import one_blas_thread
 
 
@@ -76,6 +78,26 @@ def test_a_cached_kernel_follows_what_it_uses_and_nothing_else(tmp_path, monkeyp
     assert after_editing("far/part.py", "*", "+") == (4, False)
     assert after_editing("far/constants.py", "UNUSED = 1", "UNUSED = 2") == (4, True)
     assert after_editing("near/neighbour.py", "", "X = 1") == (4, True)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_file_is_replaced(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def double(x):
+        return 2 * x
+
+    def value_and_whether_cached():
+        kernel = compiled(double)
+        return kernel(1.5), bool(kernel.stats.cache_hits)
+
+    assert value_and_whether_cached() == (3, False)
+    [path] = tmp_path.rglob(f"*.{suffix}")
+    whole = path.read_bytes()
+    for damaged in (b"", whole[: len(whole) // 2], bytes(len(whole)), whole[::-1]):
+        path.write_bytes(damaged)
+        assert value_and_whether_cached() == (3, False)
+        assert value_and_whether_cached() == (3, True)
 
 
 @pytest.mark.parametrize(
