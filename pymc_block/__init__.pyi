@@ -53,3 +53,5 @@ from .workflow.predict import predict as predict
 from .workflow.sample import sample as sample
 from .workflow.track.result import Track as Track
 from .workflow.track.result import track as track
+
+__version__: str

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import xarray as xr
 
 from pymc_block._util.compat import get_group, make_result
 from pymc_block._util.types import CovariatesLike, FitResult, Kind, TableLike
+from pymc_block._util.version import __version__
 from pymc_block.algebra.factored import Covariance
 from pymc_block.engines.base import Engine, Posterior
 from pymc_block.engines.choice import engine_named
@@ -63,7 +63,7 @@ def write(
         groups["log_likelihood"] = group({"x": ((*SAMPLE, OBS), log_likelihood)})
     groups["posterior"].attrs = {
         "pymc_block_format": max(part.format for part in problem.parts),
-        "pymc_block_version": version("pymc-block"),
+        "pymc_block_version": __version__,
         "method": engine.method,
         "named_columns": int(table.columns is not None),
         "learned_blocks": int(bool(blocks.learned_from)),

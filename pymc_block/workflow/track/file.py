@@ -11,7 +11,6 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 from zipfile import BadZipFile
@@ -20,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._util.messages import warn
+from pymc_block._util.version import __version__
 from pymc_block.labels.names import flat_index
 from pymc_block.labels.partition import from_codes
 from pymc_block.tracking.filter import Filter, Settings
@@ -45,7 +45,7 @@ def write(file: str | os.PathLike[str], contents: Contents) -> None:
     header = {
         "name": _NAME,
         "format": FORMAT,
-        "written_by": version("pymc-block"),
+        "written_by": __version__,
         "warmup": warmup,
         "settings": asdict(memory.settings),
         "blocks": _write_index(blocks.labels),
