@@ -254,8 +254,8 @@ def _read(
         counts = ", ".join(f"{name} has {len(table.values)}" for name, table in tables.items())
         raise ValueError(f"the tables must hold the same rows, but {counts}")
     index = None
-    for name, (data, _) in arguments.items():
-        if isinstance(data, pd.DataFrame) or hasattr(data, "coords"):
+    for name in arguments:
+        if tables[name].indexed:
             if index is not None and not (rows := tables[name].rows).equals(index):
                 order = labelled.positions(rows, index, f"the index of {name}")
                 tables[name] = tables[name].take(order)

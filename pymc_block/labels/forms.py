@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote, warn
 from pymc_block.labels import provenance
+from pymc_block.labels.containers import as_column, as_frame
 from pymc_block.labels.names import (
     are_numbered,
     flat_index,
@@ -71,6 +72,7 @@ def read_labels(labels: Any, columns: pd.Index | None = None) -> Labels:
         labels = labels.to_series() if labels.indexes else labels.values
     if isinstance(labels, Mapping | pd.Series):
         return _from_mapping(labels, columns)
+    labels = as_column(labels)
     if isinstance(labels, pd.MultiIndex):
         labels = labels.to_flat_index()
     if type(labels).__name__ == "BlockFactors":  # by name, as it is defined in a higher layer
@@ -96,15 +98,6 @@ def read_labels(labels: Any, columns: pd.Index | None = None) -> Labels:
             return pairs
         _warn_of_pairs(values)
     return Labels(values)
-
-
-def as_frame(table: Any) -> pd.DataFrame | None:
-    """A pandas or Polars frame as the former, and None for anything else."""
-    if isinstance(table, pd.DataFrame):
-        return table
-    if hasattr(table, "get_columns"):  # Polars, whose own to_pandas needs pyarrow
-        return pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
-    return None
 
 
 def index_by_names(frame: pd.DataFrame, columns: pd.Index | None) -> pd.DataFrame:
@@ -161,11 +154,11 @@ def _from_frame(frame: pd.DataFrame, columns: pd.Index | None, *, indexed: bool)
 
 def _from_mapping(labels: Mapping[Any, Any] | pd.Series, columns: pd.Index | None) -> Labels:
     if isinstance(labels, pd.Series):
-        values, names = labels.array, flat_index(labels.index)
+        values, names = as_column(labels.array), flat_index(labels.index)
         header = (labels.index.name, labels.name)
         found = Labels(values, names, provenance.recall(labels), header)
     else:
-        values, names = list(labels.values()), flat_index(labels.keys())
+        values, names = list(map(as_column, labels.values())), flat_index(labels.keys())
         found = None
     if _lists_members(values, names, columns):
         return _from_members(zip(names, values, strict=True))

@@ -48,7 +48,10 @@ class Term:
         """Its columns (T, ·), from a column without gaps."""
         if self.levels is not None:
             codes, seen = pd.factorize(column)
-            found = np.array([match_names(self.levels, [str(level)])[0] for level in seen], int)
+            places = {level: k for k, level in enumerate(self.levels)}
+            found = np.array([places.get(str(level), -1) for level in seen], int)
+            for k in np.flatnonzero(found < 0):  # one by one, as several may spell the same level
+                found[k] = match_names(self.levels, [str(seen[k])])[0]
             if (found < 0).any():
                 raise ValueError(
                     f"covariate {self.name!r} has the level {quote(seen[found < 0])}, which the "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._util.messages import quote
-from pymc_block.labels.forms import as_frame
+from pymc_block.labels.containers import as_column, as_frame, frame_of, has_row_labels
 from pymc_block.labels.names import flat_index, match_names
 from pymc_block.tables.coding import Coding, Covariates, Term
 from pymc_block.tables.rows import match_rows
@@ -23,6 +23,7 @@ def add_covariates(table: Table, covariates: Any, *, center: bool) -> tuple[Tabl
     """
     if covariates is None:
         return table, center
+    _refuse_names(covariates, table)
     frame, indexed, named = _to_frame(covariates)
     frame = _align(frame, indexed, table)
     needed = _without_gaps(frame, table.filled)
@@ -34,6 +35,7 @@ def add_covariates(table: Table, covariates: Any, *, center: bool) -> tuple[Tabl
     center = bool(center) or coding.has_constant
     if names.empty:
         return table, center
+    _check_width(coding, len(needed), center=center)
     values = np.full((len(frame), len(names)), np.nan)
     values[table.filled] = _encode(needed, coding.terms)
     for row in np.flatnonzero(~table.filled & frame.notna().all(axis=1).to_numpy()):
@@ -49,6 +51,7 @@ def add_new_covariates(table: Table, covariates: Any, coding: Coding | None) -> 
         if covariates is not None:
             raise ValueError("covariates were given, but the fit has none; leave them out")
         return table
+    _refuse_names(covariates, table)
     frame, indexed, single = _read_new(covariates, coding)
     frame = frame.iloc[[0] * len(table.rows)] if single else _align(frame, indexed, table)
     terms = [term for term in coding.terms if term.name in frame]
@@ -65,14 +68,8 @@ def covariate_rows(covariates: Any, coding: Coding) -> pd.Index | None:
 def check_design(covariates: Covariates, *, center: bool) -> None:
     """Refuse covariates whose coefficients the rows cannot tell apart."""
     X, names = covariates.values, covariates.coding.names
-    T, p = X.shape
-    if p + center + 2 > T:
-        widest = max(covariates.coding.terms, key=lambda term: len(term.names))
-        hint = f" ({widest.name!r} has {len(widest.names) + 1} levels)" * (len(widest.names) > 1)
-        raise ValueError(
-            f"too few rows: {p} covariate columns{hint} need at least {p + center + 2}, and the "
-            f"data have {T}; use fewer covariates"
-        )
+    T = len(X)
+    _check_width(covariates.coding, T, center=center)
     size = np.abs(X).max(axis=0)
     X = X / np.where(size > 0, size, 1.0)
     X = X - center * X.mean(axis=0)
@@ -89,21 +86,54 @@ def check_design(covariates: Covariates, *, center: bool) -> None:
         )
 
 
+def _check_width(coding: Coding, T: int, *, center: bool) -> None:
+    """Refuse more columns than T rows can determine. This needs no design."""
+    p = len(coding.names)
+    if p + center + 2 <= T:
+        return
+    widest = max(coding.terms, key=lambda term: len(term.names))
+    levels = len(widest.names) + 1
+    hint = f" ({widest.name!r} has {levels} levels)" if levels > 2 else ""
+    advice = "use fewer covariates"
+    if levels > max(2, 0.9 * T):
+        advice = f"if {widest.name!r} identifies the rows, drop it from the covariates"
+    raise ValueError(
+        f"too few rows: {p} covariate columns{hint} need at least {p + center + 2}, and the "
+        f"data have {T}; {advice}"
+    )
+
+
+def _refuse_names(covariates: Any, table: Table) -> None:
+    """Refuse the names of columns, given in place of their values."""
+    names = [covariates] if isinstance(covariates, str) else covariates
+    if not isinstance(names, list | tuple | pd.Index):
+        return
+    few = 0 < len(names) < len(table.rows) - 1 and len(set(map(str, names))) == len(names)
+    if few and all(isinstance(name, str) for name in names):
+        names = list(names)
+        if table.columns is not None and set(names) <= set(table.columns):
+            advice = f"covariates=data[{names}], and data.drop(columns={names}) as the data"
+        else:
+            advice = f"covariates=frame[{names}], for the frame that has those columns"
+        raise ValueError(
+            f"covariates takes a value for each of the {len(table.rows)} rows, not names such as "
+            f"{quote(names)}; pass {advice}"
+        )
+
+
 def _to_frame(covariates: Any) -> tuple[pd.DataFrame, bool, bool]:
     """A frame, and whether its rows and its columns have names of their own."""
+    indexed, covariates = has_row_labels(covariates), as_column(covariates)
     if hasattr(covariates, "to_pandas") and hasattr(covariates, "indexes"):  # xarray
-        indexed = next(iter(covariates.dims), None) in covariates.indexes
         frame, _, named = _to_frame(covariates.reset_coords(drop=True).to_pandas())
         return frame, indexed, named
     if isinstance(covariates, pd.Series):
         named = covariates.name is not None
-        return covariates.to_frame(covariates.name if named else "x0"), True, named
+        return covariates.to_frame(covariates.name if named else "x0"), indexed, named
     if isinstance(covariates, Mapping):
-        indexed = any(isinstance(x, pd.Series) for x in covariates.values())
-        return pd.DataFrame(dict(covariates)), indexed, True
+        return frame_of(covariates), indexed, True
     if (found := as_frame(covariates)) is not None:
-        frame = found.set_axis(flat_index(found.columns), axis=1)
-        return frame, isinstance(covariates, pd.DataFrame), True
+        return found.set_axis(flat_index(found.columns), axis=1), indexed, True
     if np.ndim(covariates) not in (1, 2):
         raise ValueError(
             "covariates must be a frame, a Series or an array with a row for each row of the data, "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._util.messages import quote, warn
-from pymc_block.labels.forms import as_frame
+from pymc_block.labels.containers import as_column, as_frame, frame_of, has_row_labels
 from pymc_block.labels.names import match_names
 from pymc_block.tables.coordinates import as_text, storable
 from pymc_block.tables.rows import match_rows
@@ -206,24 +206,38 @@ def _columns(by: GroupsLike, table: Table, new: bool) -> list[pd.Series]:
             f"by={by!r} is not a level of the rows' index: {known}. Pass a label for each row, "
             f"as with by=frame[{by!r}], and leave that column out of the data"
         )
-    if isinstance(by, Mapping):
-        by = pd.DataFrame(by) if any(np.ndim(x) for x in by.values()) else pd.Series(by)
-    elif hasattr(by, "coords") and by.ndim == 1:  # xarray
-        by = by.to_series() if by.indexes else by.values
-    if isinstance(by, pd.Series | pd.DataFrame):
-        frame = pd.DataFrame(by).iloc[match_rows(table, by.index, len(by), "by")]
-    elif isinstance(by, pd.MultiIndex):
-        frame = by.to_frame(index=False)
-    elif (frame := as_frame(by)) is None:
-        if isinstance(by, list | tuple) and by and all(isinstance(x, pd.Series) for x in by):
-            return [column for x in by for column in _columns(x, table, new)]
-        frame = pd.DataFrame(by if isinstance(by, pd.Index | pd.Categorical) else list(by))
+    if isinstance(by, Mapping) and not any(np.ndim(x) for x in by.values()):
+        keyed = table.indexed or set(by) == set(range(T))  # the numbers of an array's rows
+        return _columns(pd.Series(by), replace(table, indexed=keyed), new)
+    if isinstance(by, list | tuple) and by and all(map(_is_column, by)):
+        return [column for x in by for column in _columns(x, table, new)]
+    frame = _to_frame(by)
+    if has_row_labels(by):
+        frame = frame.iloc[match_rows(table, frame.index, len(frame), "by")]
     if len(frame) != T:
         raise ValueError(
             f"by has {len(frame)} labels, but the data have {T} rows; give one for each row"
             + ", or name levels of the rows' index" * (len(frame) <= 2)
         )
-    return [column for _, column in frame.items()]
+    return [as_column(column) for _, column in frame.items()]
+
+
+def _is_column(x: object) -> bool:
+    """Whether this is a pandas, Polars or Arrow column. A list or an array may be a row."""
+    return isinstance(x, pd.Series) or as_column(x) is not x
+
+
+def _to_frame(by: GroupsLike) -> pd.DataFrame:
+    if (frame := as_frame(by)) is not None:
+        return frame
+    if isinstance(by, Mapping):
+        return frame_of(by)
+    if isinstance(by, pd.MultiIndex):
+        return by.to_frame(index=False)
+    if hasattr(by, "coords"):  # xarray
+        return pd.DataFrame(by.to_pandas())
+    by = as_column(by)
+    return pd.DataFrame(by if isinstance(by, pd.Series | pd.Index | pd.Categorical) else list(by))
 
 
 def _factorise(column: pd.Series, table: Table, new: bool) -> tuple[np.ndarray, pd.Index]:

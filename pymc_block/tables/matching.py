@@ -8,7 +8,8 @@ import pandas as pd
 
 from pymc_block._util.messages import quote
 from pymc_block._util.types import Name
-from pymc_block.labels.forms import UnlabelledError, as_frame, index_by_names, read_labels
+from pymc_block.labels.containers import as_frame, has_row_labels
+from pymc_block.labels.forms import UnlabelledError, index_by_names, read_labels
 from pymc_block.labels.names import are_numbered, flat_index, match_names, warn_of_positions
 from pymc_block.labels.partition import Partition, PartitionHolder, PartitionLike, as_partition
 from pymc_block.tables import layout
@@ -61,7 +62,7 @@ def read_partitions(partitions: object, table: Table | None = None) -> dict[Name
         if frame.columns.has_duplicates:
             raise ValueError("two partitions have the same name; rename one of them")
         named = dict((keyed := index_by_names(frame, columns)).items())
-        if frame is not partitions and are_numbered(keyed.index):  # Polars, without names
+        if not has_row_labels(partitions) and are_numbered(keyed.index):  # Polars, without names
             named = {name: column.array for name, column in named.items()}
     elif isinstance(partitions, list | tuple):
         named = {entry if is_level(entry) else k: entry for k, entry in enumerate(partitions)}
@@ -119,7 +120,7 @@ def read_new_rows(
         )
     values = np.full((T, n), np.nan)
     values[:, positions] = table.values
-    return Table(values, table.rows, columns)
+    return Table(values, table.rows, columns, indexed=table.indexed)
 
 
 def _level(levels: pd.MultiIndex, name: str) -> pd.Index:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote
 from pymc_block._util.types import TableLike
+from pymc_block.labels.containers import has_row_labels
 from pymc_block.labels.names import flat_index, match_names
 from pymc_block.tables.ordinal_categories import Categories, ordered_frame
 from pymc_block.tables.reading import read_table
@@ -28,6 +29,7 @@ def read_ordinal(data: TableLike, continuous: Hashable | Iterable[Hashable] | No
     A column's categories are its distinct values, or those that an ordered categorical declares.
     """
     declared: Declared = {}
+    indexed = has_row_labels(data)
     if (frame := ordered_frame(data)) is not None:
         data, declared = _declared(frame)
     table = read_table(data)
@@ -47,7 +49,7 @@ def read_ordinal(data: TableLike, continuous: Hashable | Iterable[Hashable] | No
     found = categories.counts > 0
     found[list(declared)] = False
     _refuse_measurements(table, categories, np.flatnonzero(found))
-    return replace(table, categories=categories)
+    return replace(table, categories=categories, indexed=indexed)
 
 
 def _declared(frame: pd.DataFrame) -> tuple[pd.DataFrame, Declared]:

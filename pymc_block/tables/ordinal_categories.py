@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._util.messages import quote
-from pymc_block.labels.forms import as_frame
+from pymc_block.labels.containers import as_frame, frame_of, has_row_labels
 from pymc_block.labels.names import flat_index, match_names
 from pymc_block.tables.text import is_number
 
@@ -83,19 +83,14 @@ class Categories:
         for j, i in enumerate(match_names(self.columns, frame.columns)):
             if i >= 0 and self.names[i]:
                 frame.isetitem(j, _number(frame.iloc[:, j], self.names[i]))
-        return frame
+        return frame if has_row_labels(rows) else {name: x.array for name, x in frame.items()}
 
 
 def ordered_frame(data: Any) -> pd.DataFrame | None:
     """The data as a DataFrame with their ordered categoricals, if they can have any."""
     if isinstance(data, Mapping) and not hasattr(data, "data_vars"):
-        return pd.DataFrame(dict(data))
-    frame = as_frame(data)
-    if frame is not None and frame is not data:  # Polars, whose ordered type is Enum
-        for name, dtype in data.schema.items():
-            if type(dtype).__name__ == "Enum":
-                frame[name] = pd.Categorical(frame[name], list(dtype.categories), ordered=True)
-    return frame
+        return frame_of(data)
+    return as_frame(data)
 
 
 def _number(column: pd.Series, names: tuple[str, ...]) -> np.ndarray:

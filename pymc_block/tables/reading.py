@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote, warn
 from pymc_block._util.types import TableLike
-from pymc_block.labels.forms import as_frame
+from pymc_block.labels.containers import as_frame, frame_of, has_row_labels
 from pymc_block.labels.names import flat_index
 from pymc_block.tables import layout, text
 from pymc_block.tables.table import Table
@@ -29,7 +29,8 @@ def read_table(data: "TableLike | Table") -> Table:
     if columns.has_duplicates:
         repeated = columns[columns.duplicated()].unique()
         raise ValueError(f"column name {quote(repeated)} is duplicated; rename or drop the copies")
-    table = Table(_to_floats(frame), frame.index, columns if named else None, levels)
+    names = columns if named else None
+    table = Table(_to_floats(frame), frame.index, names, levels, indexed=has_row_labels(data))
     if cause := layout.one_column(frame):
         warn(cause)
     if (infinite := np.isinf(table.values).any(axis=0)).any():
@@ -53,7 +54,7 @@ def _to_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     if (frame := as_frame(data)) is not None:
         return frame, True
     if isinstance(data, Mapping) and not hasattr(data, "data_vars"):
-        return pd.DataFrame(dict(data)), True
+        return frame_of(data), True
     if hasattr(data, "data_vars"):  # xarray.Dataset
         return data.reset_coords(drop=True).to_dataframe(), True
     if hasattr(data, "coords") and data.ndim == 2:  # xarray.DataArray

@@ -14,8 +14,7 @@ def match_rows(table: Table, index: pd.Index | None, length: int, name: str) -> 
     Rows are matched by ``index``, or by position if either side has none.
     """
     rows = table.rows
-    unlabelled = table.columns is None and rows.equals(pd.RangeIndex(len(rows)))
-    if index is None or index.equals(rows) or (unlabelled and not are_numbered(index)):
+    if index is None or index.equals(rows) or _by_position(table, index, name):
         if length != len(rows):
             raise ValueError(
                 f"{name} has {length} rows and the data have {len(rows)}, so they do not match; "
@@ -35,10 +34,24 @@ def match_rows(table: Table, index: pd.Index | None, length: int, name: str) -> 
             "give it the index of the data, or pass an array to match by position"
         )
     if length > len(rows) and are_numbered(rows):
-        if unlabelled:
-            return match_rows(table, None, length, name)
         warn(
             f"{name} has {length} rows and the data have {len(rows)}, which are only numbered, so "
             f"its rows 0 to {len(rows) - 1} are used; if that is right, select them yourself"
         )
     return found
+
+
+def _by_position(table: Table, index: pd.Index, name: str) -> bool:
+    """Whether the table's rows have no labels that this other index could match."""
+    if not table.rows.equals(pd.RangeIndex(len(table.rows))):
+        return False
+    if table.indexed or len(index) != len(table.rows):
+        return table.columns is None and not (table.indexed and are_numbered(index))
+    if are_numbered(index):
+        warn(
+            f"the index of {name} is out of order ({quote(index, 3)}), and the data have no "
+            "index, so the rows are matched by position. If both come from one shuffled frame, "
+            f"that is right: pass {name}.reset_index(drop=True). If the index gives each row's "
+            f"place in the data, pass {name}.sort_index()"
+        )
+    return True

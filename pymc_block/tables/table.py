@@ -31,6 +31,8 @@ class Table:
     adjusted: bool = False
     #: The columns' categories, if they were read as ordinal.
     categories: Categories | None = None
+    #: Whether the rows came with an index. Otherwise ``rows`` only counts them.
+    indexed: bool = True
 
     @property
     def has_gaps(self) -> bool:

@@ -11,6 +11,7 @@ from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import check_count, quote, read_seed, warn
 from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import CovariatesLike, FitResult, Seed, TableLike
+from pymc_block.labels.containers import has_row_labels
 from pymc_block.tables import Table, read_new_rows
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.tables.groups import GroupsLike
@@ -179,9 +180,10 @@ def predict(
         f"{chains * draws:,} draws of {T:,} rows of {blocks.n:,} variables",
         "lower draws, or predict fewer rows at a time",
     )
-    table = fit.describe(
-        table or Table(np.full((T, blocks.n), np.nan), index, None), covariates, by
-    )
+    if table is None:
+        indexed = has_row_labels(covariates) if block_means is None else averages.indexed
+        table = Table(np.full((T, blocks.n), np.nan), index, None, indexed=indexed)
+    table = fit.describe(table, covariates, by)
 
     kept = np.arange(draws) * length // draws
     chosen = (length * np.arange(chains)[:, None] + kept).ravel()
@@ -215,4 +217,5 @@ def _read_averages(fit: Result, block_means: TableLike) -> tuple[Table, np.ndarr
     known = ~np.isnan(table.values)
     if not known.any() or (known != known[0]).any():
         raise ValueError("every row of block_means must give the same blocks, and at least one")
-    return Table(table.values[:, known[0]], table.rows, None), np.flatnonzero(known[0])
+    averages = Table(table.values[:, known[0]], table.rows, None, indexed=table.indexed)
+    return averages, np.flatnonzero(known[0])
