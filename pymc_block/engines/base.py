@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from pymc_block._util.messages import check_count, check_positive
 from pymc_block._util.types import Method
 from pymc_block.algebra.factored import Covariance
+from pymc_block.engines.mcmc.causes import find_causes
 from pymc_block.labels.partition import Partition
 from pymc_block.model.blocks.average import block_average, check_tails
 from pymc_block.model.blocks.rows import BlockRows
@@ -167,12 +168,19 @@ class Engine(ABC):
         """The doubts about its chains with their remedy, if there are any."""
         return [f"{self.title} ended with {doubts}; {self.advice}"] if doubts else []
 
+    def diagnose(self, problem: Problem, posterior: Posterior) -> str:
+        """The doubts about a fit's chains, with any cause in the data, and the remedy."""
+        doubts = str(posterior.facts["doubts"])
+        if doubts and (causes := find_causes(problem, posterior.draws)):
+            return f"{self.title} ended with {doubts}, probably because {'. Also, '.join(causes)}"
+        return "".join(self.explain(doubts))
+
     def held_out(
         self, problem: Problem, new: Problem, sampling: Sampling, rng: np.random.Generator
     ) -> tuple[np.ndarray, str]:
-        """`log_predictive` of ``new`` rows after a fit to the problem, and that fit's doubts."""
+        """`log_predictive` of ``new`` rows after a fit to the problem, and `diagnose` of that fit."""
         posterior = self.fit(problem, sampling, rng, False)
-        return self.log_predictive(posterior, new), str(posterior.facts["doubts"])
+        return self.log_predictive(posterior, new), self.diagnose(problem, posterior)
 
     def cross_validate(
         self, problem: Problem, folds: list[np.ndarray], sampling: Sampling, seed: int

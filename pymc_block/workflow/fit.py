@@ -161,8 +161,8 @@ def fit(
             posterior, pointwise = engine.fit(problem, sampling, rng, progressbar), None
             if log_likelihood:
                 pointwise = log_likelihood_of(engine, posterior, problem, table, sampling)
-        for reason in engine.explain(str(posterior.facts["doubts"])):
-            first = ", but deal first with the warning about the data" * bool(suspect)
+        if reason := engine.diagnose(problem, posterior):
+            first = ", but deal first with the warning about the data" if suspect else ""
             warn(f"the posterior is unreliable: {reason}{first}")
         posterior.facts["doubts"] = "; ".join(
             filter(None, [str(posterior.facts["doubts"]), *suspect])
@@ -180,7 +180,7 @@ def check_result(
         floats + pointwise,
         f"{count:,} draws for {K:,} blocks, {n:,} variables and {T:,} rows",
         "lower draws or chains, use a coarser partition"
-        + ", or pass log_likelihood=False" * bool(pointwise > floats),
+        + (", or pass log_likelihood=False" if pointwise > floats else ""),
     )
     coordinates(table, problem.partition)
 

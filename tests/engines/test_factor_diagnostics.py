@@ -1,11 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import pymc_block as pb
 from pymc_block.engines.factors.diagnostics import factor_doubts
 from pymc_block.model.factors.start import disperse, find_start
+from pymc_block.model.kinds import Options
+from pymc_block.tables import read_table
+from pymc_block.workflow.problem import read_problem
 
 BLOCKS = pb.Partition(dict(zip("uvwxyz", "aaaabb", strict=True)))
+ROWS = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 6)), columns=BLOCKS.variables)
+PROBLEM = read_problem(read_table(ROWS), pb.BlockFactors(BLOCKS), Options())
 
 
 @pytest.fixture
@@ -15,15 +21,15 @@ def draws(rng):
 
 def test_the_size_of_a_weight_is_judged_where_it_is_identified(draws):
     draws["weights"][0, :, 5] += 0.3
-    assert not factor_doubts(draws, BLOCKS, 0)
+    assert not factor_doubts(PROBLEM, draws, 0)
     draws["weights"][0, :, 1] += 0.3
-    assert "weights[v]" in factor_doubts(draws, BLOCKS, 0)
-    assert not factor_doubts(draws, BLOCKS, 2)
+    assert "weights[v]" in factor_doubts(PROBLEM, draws, 0)
+    assert not factor_doubts(PROBLEM, draws, 2)
 
 
 def test_its_sign_is_always_judged(draws):
     draws["weights"][0, :, 1] *= -1
-    assert "disagree on the sign of the weight of 'v'" in factor_doubts(draws, BLOCKS, 2)
+    assert "disagree on the sign of the weight of 'v'" in factor_doubts(PROBLEM, draws, 2)
 
 
 def test_chains_start_apart_only_where_the_rows_leave_the_signs_open(rng):

@@ -19,7 +19,6 @@ from scipy.special import logsumexp
 import pymc_block as pb
 from pymc_block._util.jit import compiled
 from pymc_block.engines.gibbs import chain, engine
-from pymc_block.engines.mcmc.diagnostics import chain_doubts
 from pymc_block.workflow.stored import Fit
 from tests.engines.agreement import MANY, assert_agreement, discrepancies, fixed_center, problem
 from tests.oracles import block_sizes, dense_logpdf, random_rho, seeds, shuffled_codes, simulate
@@ -198,14 +197,3 @@ def test_comparisons_agree_between_psis_folds_and_executors(gappy, labels):
     with ThreadPoolExecutor(2) as pool:
         spread = pb.compare_partitions(gappy, candidates, folds=5, executor=pool, **options)
     pd.testing.assert_frame_equal(spread.table, folds, check_exact=True)
-
-
-def test_a_few_poor_entries_are_named(labels, rng):
-    draws = {"rho": rng.normal(size=(2, 500, 4, 4)), "sigma": rng.normal(size=(2, 500, 10))}
-    draws["nu"], calm = rng.normal(size=(2, 500)), np.zeros((2, 500), dtype=bool)
-    assert not chain_doubts(draws, calm, pb.Partition(labels))
-    draws["sigma"][0, :, 2] += 9
-    draws["rho"][0, :, 2, 0] += 1.5
-    draws["nu"][0] += 2.5
-    doubts = chain_doubts(draws, calm, pb.Partition(labels))
-    assert doubts.endswith("(in 3 of 20 entries, led by sigma[e], nu, rho[c, a])")

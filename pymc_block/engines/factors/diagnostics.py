@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_block._util.messages import quote
-from pymc_block.engines.mcmc.diagnostics import JUDGED, chain_doubts
-from pymc_block.labels.partition import Partition
+from pymc_block.engines.mcmc.diagnostics import feature_labels, fit_doubts
+from pymc_block.model.problem import Arrays, Problem
 
 #: A chain holds a weight to one side if its mean is this many of its SDs from zero.
 _CLEAR = 2.5
@@ -12,21 +12,20 @@ _CLEAR = 2.5
 _LEAST_DRAWS = 20
 
 
-def factor_doubts(draws: dict[str, np.ndarray], blocks: Partition, factors: int) -> str:
+def factor_doubts(problem: Problem, draws: Arrays, factors: int) -> str:
     """What is wrong with the chains, or nothing.
 
     A weight's size is identified in a block of three or more, without common factors. With them it
     trades against the loadings, slowly and without changing the matrix, so only its sign counts.
     """
-    weights = draws["weights"]
-    judged, names = dict(draws), list(JUDGED)
+    blocks, judged = problem.partition, dict(draws)
+    weights, names = judged.pop("weights"), feature_labels(blocks)
     if factors == 0:
         judged["weights"] = np.where(blocks.sizes[blocks.codes] > 2, weights, np.nan)
-        names.append("weights")
-    found = [chain_doubts(judged, np.zeros(weights.shape[:2], dtype=bool), blocks, names)]
+    found = [fit_doubts(problem, judged, labels={"weights": [names]})]
     if weights.shape[1] >= _LEAST_DRAWS:
         mean, margin = weights.mean(axis=1), _CLEAR * weights.std(axis=1)
         if (torn := (mean > margin).any(axis=0) & (mean < -margin).any(axis=0)).any():
-            which = np.flatnonzero(torn) if blocks.variables is None else blocks.variables[torn]
-            found.append(f"chains that disagree on the sign of the weight of {quote(which, 3)}")
+            which = quote(names[torn], 3)
+            found.append(f"chains that disagree on the sign of the weight of {which}")
     return " and ".join(filter(None, found))

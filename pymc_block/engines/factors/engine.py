@@ -101,7 +101,7 @@ class FactorGibbs(Engine):
         diverging = np.zeros(record.strength.shape, dtype=bool)
         record.log_likelihood -= problem.observed @ np.log(prior.unit)
         facts: dict[str, str | float] = {
-            "doubts": factor_doubts(draws, blocks, prior.start.f.shape[1]),
+            "doubts": factor_doubts(problem, draws, prior.start.f.shape[1]),
             "prior_strength": float(np.median(record.strength)),
             "scales": "sampled",
             "factors": prior.start.f.shape[1],

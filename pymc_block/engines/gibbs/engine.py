@@ -9,7 +9,7 @@ from pymc_block.engines.base import Engine, Posterior, Sampling
 from pymc_block.engines.gibbs import predictive
 from pymc_block.engines.gibbs.state import arrange
 from pymc_block.engines.mcmc import chains
-from pymc_block.engines.mcmc.diagnostics import chain_doubts
+from pymc_block.engines.mcmc.diagnostics import fit_doubts
 from pymc_block.engines.predictive import average_or_integral
 from pymc_block.engines.recording import allocate, describe
 from pymc_block.model.blocks.prior import DefaultPrior
@@ -43,7 +43,7 @@ class Gibbs(Engine):
         problem.finish(draws, summaries)
         diverging = np.zeros((sampling.chains, sampling.draws), dtype=bool)
         facts: dict[str, str | float] = {
-            "doubts": chain_doubts(draws, diverging, blocks),
+            "doubts": fit_doubts(problem, draws),
             "prior_strength": prior.strength,
             "scales": "sampled" if problem.structure.samples_scales else "fixed",
         }

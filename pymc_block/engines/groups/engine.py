@@ -9,7 +9,7 @@ from pymc_block.algebra.triangular import invert_positive
 from pymc_block.engines.base import Posterior, Sampling
 from pymc_block.engines.groups.base import ForGroups, by_group
 from pymc_block.engines.mcmc import chains
-from pymc_block.engines.mcmc.diagnostics import JUDGED, chain_doubts
+from pymc_block.engines.mcmc.diagnostics import fit_doubts
 from pymc_block.engines.recording import allocate, describe
 from pymc_block.model.groups.prior import GroupPrior, aspects_of
 from pymc_block.model.problem import Arrays, Problem
@@ -48,7 +48,7 @@ class GroupGibbs(ForGroups):
         problem.finish(draws, summaries)
         diverging = np.zeros((sampling.chains, sampling.draws), dtype=bool)
         facts: dict[str, str | float] = {
-            "doubts": chain_doubts(draws, diverging, problem.partition, (*JUDGED, "outer_rho")),
+            "doubts": fit_doubts(problem, draws),
             "prior_strength": prior.strength,
             "scales": "sampled" if problem.structure.samples_scales else "fixed",
         }

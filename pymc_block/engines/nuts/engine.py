@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_block.engines.base import LEAST_EFFECTIVE, Engine, Posterior, Sampling
-from pymc_block.engines.mcmc.diagnostics import chain_doubts
+from pymc_block.engines.mcmc.diagnostics import fit_doubts
 from pymc_block.engines.predictive import average_or_integral, plain_average
 from pymc_block.model.problem import Arrays, Problem
 from pymc_block.tables.coordinates import DIMS
@@ -30,8 +30,8 @@ class Nuts(Engine):
         draws, stats, strength = sample(
             lambda: build_model(problem), list(DIMS | problem.dims), sampling, rng, progressbar
         )
-        doubts = chain_doubts(draws, stats["diverging"], problem.partition)
         found = self.posterior(problem, draws)
+        doubts = fit_doubts(problem, found.draws, stats["diverging"])
         facts = {"doubts": doubts, "prior_strength": strength, **found.facts}
         return replace(found, stats=stats, facts=facts)
 

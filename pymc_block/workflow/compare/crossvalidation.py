@@ -54,7 +54,9 @@ def by_psis(full: jobs.FullFit, table: Table) -> Validated:
         )
     if Fit.read(full.idata).fixed_scales:
         doubts.append("its scales come from all rows, so the elpd is too high; use cv='auto'")
-    return Validated(elpd, float(k.max()), doubts + full.engine.explain(full.doubts), bool(bad))
+    if full.diagnosis:
+        doubts.append(full.diagnosis)
+    return Validated(elpd, float(k.max()), doubts, bool(bad))
 
 
 def by_cell(
@@ -78,7 +80,9 @@ def by_cell(
 
     def validated(name: Name) -> Validated:
         elpd, full = results[name], fits[name]
-        doubts = cell_doubts(elpd) + full.engine.explain(full.doubts)
+        doubts = cell_doubts(elpd)
+        if full.diagnosis:
+            doubts.append(full.diagnosis)
         if ahead := [x for x in fits if results[x][ELPD] < elpd[ELPD] and fair[x] > fair[name]]:
             doubts.append(f"only its fixed scales put it ahead of {quote(ahead)}")
         return Validated(elpd, float(elpd["pareto_k"].max()), doubts)
@@ -114,15 +118,18 @@ def by_refitting(
     rows, results = np.flatnonzero(filled)[np.concatenate(folds)], {}
     for name in candidates:
         each = [x for key in work if key[0] == name for x in done[key]]
-        scores, doubts, errors = zip(*each, strict=True)
+        scores, diagnoses, errors = zip(*each, strict=True)
         pointwise = xr.DataArray(np.zeros(len(labels)), {OBS: labels}, [OBS], name="elpd_i")
         pointwise.values[rows] = np.concatenate(scores)
         p = fits[name].lpd - float(pointwise.sum())
-        doubt = next(filter(None, doubts), "")
+        poor = [diagnosis for diagnosis in diagnoses if diagnosis]
+        # The longest diagnosis is one that names a cause, if any does.
+        where = f"{len(poor)} of {len(folds)} folds mixed badly, and in one of them"
+        doubts = [f"{where} {max(poor, key=len)}"] if poor else []
         count = sampling.draws * sampling.chains
-        elpd = make_elpd(pointwise, p, count, len(folds), bool(doubt), filled)
+        elpd = make_elpd(pointwise, p, count, len(folds), bool(doubts), filled)
         if table.categories is not None:
             elpd["measure"] = Measure(int((table.categories.counts > 0).sum()))
         error = np.nan if errors[0] is None else float(np.linalg.norm(np.concatenate(errors)))
-        results[name] = Validated(elpd, np.nan, fits[name].engine.explain(doubt), mc_error=error)
+        results[name] = Validated(elpd, np.nan, doubts, mc_error=error)
     return results

@@ -73,7 +73,9 @@ class FullFit:
     bic: float
     #: The log predictive density of the rows that it was fitted to.
     lpd: float
+    #: What is wrong with its chains, and the same with the cause and the remedy.
     doubts: str
+    diagnosis: str
     idata: FitResult | None
 
 
@@ -84,9 +86,9 @@ def fit_all_rows(
     problem = candidate.problem(table, seed) if isinstance(candidate, Learner) else candidate
     engine = choose_engine(problem, method, sampling)
     rng = stream_for(problem.values, np.random.default_rng(seed))
-    idata = None
+    idata, doubts = None, ""
     if engine.closed_form and cv not in FROM_ONE_FIT:
-        scores, doubts = engine.held_out(problem, problem, sampling, rng)
+        scores, diagnosis = engine.held_out(problem, problem, sampling, rng)
     else:
         posterior = engine.fit(problem, sampling, rng, False)
         pointwise = flat = None
@@ -97,15 +99,16 @@ def fit_all_rows(
         scores = (
             np.full(1, np.nan) if cv == "cell" else engine.log_predictive(posterior, problem, flat)
         )
-        doubts = str(posterior.facts["doubts"])
-    return FullFit(problem.partition, engine, _bic(problem), float(scores.sum()), doubts, idata)
+        doubts, diagnosis = str(posterior.facts["doubts"]), engine.diagnose(problem, posterior)
+    lpd = float(scores.sum())
+    return FullFit(problem.partition, engine, _bic(problem), lpd, doubts, diagnosis, idata)
 
 
 class HeldOut(NamedTuple):
-    """Some rows' log densities by a fit without them, its doubts, and any Monte Carlo errors."""
+    """Some rows' log densities by a fit without them, its diagnosis, and Monte Carlo errors."""
 
     scores: np.ndarray
-    doubts: str
+    diagnosis: str
     errors: np.ndarray | None = None
 
 
@@ -133,7 +136,7 @@ def hold_out(
         else:
             posterior = alike.fit(problem, sampling, rng, False)
             scores, errors = stored.score_rows(alike, posterior, new)
-            results.append(HeldOut(scores, str(posterior.facts["doubts"]), errors))
+            results.append(HeldOut(scores, alike.diagnose(problem, posterior), errors))
     return results
 
 
