@@ -73,6 +73,7 @@ def latent_blocks(
     -------
     Dataset
         ``correlation`` (chain, draw, block, other_block), which `plot_correlation` draws.
+        It is cut at ±1, and is NaN only for a block that a warning says may have no common part.
         ``reliability`` (chain, draw, block): McDonald's ω of the sum of the standardised members,
         which for plain blocks is Cronbach's α. ``loadings`` (chain, draw, feature).
         ``scores`` and ``scores_sd`` (obs, block): the posterior mean and standard deviation of each
@@ -108,6 +109,9 @@ def latent_blocks(
         weak = _check(measured, blocks)
         correlation = measured.correlation.clip(-1, 1, out=measured.correlation)
         mean, sd = row_scores(scored, signed, weak, table.values)
+    # Only the blocks that were warned of get NaN. In the others, a rare such draw is cut at ±1.
+    empty = weak & (measured.reliability <= 0)
+    correlation[(empty[:, :, None] | empty[:, None]) & ~np.eye(blocks.K, dtype=bool)] = np.nan
     coords = result.labels(*SAMPLE, BLOCK, OTHER, FEATURE) | {OBS: np.asarray(row_labels(table))}
 
     def draws(x: np.ndarray, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:

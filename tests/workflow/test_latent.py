@@ -81,6 +81,8 @@ def test_blocks_that_are_no_traits_are_named(rng):
     with pytest.warns(pb.BlockWarning, match="block 'b' may have nothing in common"):
         found = pb.latent_blocks(fit(data, LABELS))
     assert np.isfinite(found["scores_sd"]).all()
+    undefined = found["correlation"].sel(block="a", other_block="b").isnull()
+    assert undefined.any() and (undefined == (found["reliability"].sel(block="b") == 0)).all()
     rho = [[0.2, 0.35], [0.35, 0.2]]
     C = pb.BlockMatrix.from_correlation(rho, list("aabb")).to_dense()
     with pytest.warns(pb.BlockWarning, match=r"\('a', 'b'\) correlate more"):
@@ -125,3 +127,19 @@ def test_each_group_has_its_own_loadings_and_scores(rng):
     assert_allclose(every["scores"][700:], found["scores"])
     again = pb.latent_blocks(idata, data[698:702], by=["first"] * 2 + ["second"] * 2)
     assert_allclose(again["scores"], every["scores"][698:702])
+
+
+@pytest.mark.parametrize("factors", [None, 0])
+def test_a_rare_draw_without_a_common_part_is_cut_like_its_neighbours(factors, rng):
+    """As the correlation within a block falls to zero, that of its common part passes ±1."""
+    data, _ = answers(np.abs(UNEQUAL), 1000, rng)
+    idata = fit(data, LABELS if factors is None else pb.BlockFactors(LABELS, factors))
+    if factors is None:
+        idata.posterior["rho"].values[0, :2, 1, 1] = -0.01, 1e-4
+    else:  # the members of 'b' load on nothing but a tiny share of their block
+        idata.constant_data["kept_weights"].values[0, 0, CODES == 1] = 0.01, 0, 0, 0
+    found = pb.latent_blocks(idata)
+    assert found["reliability"].values[0, 0, 1] < 1e-9
+    assert all(np.isfinite(x).all() for x in found.values())
+    if factors is None:
+        assert_allclose(found["correlation"].values[0, :2, 0, 1], 1)

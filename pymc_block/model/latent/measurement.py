@@ -27,6 +27,8 @@ from pymc_block.model.shifted import ShiftedRows
 
 #: Least squares can leave a variable no noise (a Heywood case), so loadings stop here.
 _LARGEST_LOADING = 0.999
+#: In a correlation, this stands in for the loadings of a block that has no common part.
+_LEAST_LOADING = 1e-12
 _MOST_ROUNDS, _TOLERANCE = 100, 1e-5
 #: The signs are those of the leading eigenvector, after this many steps, of this many draws' mean.
 _SIGN_ROUNDS, _SIGN_DRAWS = 40, 20
@@ -36,7 +38,8 @@ class Measurement(NamedTuple):
     """D draws of λ and of the variables' ``scale`` (D, n), and of what follows for the blocks.
 
     A variable alone in its block is its own common part. In a draw that gives a block no common
-    part, its λ and ``reliability`` (D, K) are zero and its ``correlation`` (D, K, K) is NaN.
+    part, its λ and ``reliability`` (D, K) are zero. Its ``correlation`` (D, K, K) is then far
+    beyond ±1, as in the draws that give it a very small one.
     """
 
     loadings: np.ndarray
@@ -72,7 +75,7 @@ def block_measurement(blocks: Partition, rho: np.ndarray) -> Measurement:
     within = np.where(sizes > 1, canonical.diagonal(rho).clip(0), 1.0)
     loadings = np.sqrt(within)
     reliability = sizes * within / (1 + (sizes - 1) * within)  # Spearman and Brown
-    correlation = _disattenuate(rho, loadings)
+    correlation = _disattenuate(rho, loadings.clip(_LEAST_LOADING))
     unit = np.broadcast_to(1.0, (len(rho), blocks.n))
     return Measurement(loadings[:, blocks.codes], unit, correlation, reliability)
 
@@ -86,8 +89,9 @@ def _(rows: FactorRows) -> Measurement:
     for batch in batches(len(used), 4 * n * (q + 1) + (blocks.K + q) ** 2):
         R, scale = _standardise(rows.stored.at(used[batch]))
         loadings = _fit_loadings(R, signs)
-        each = (R.at(d).design.scaled(x).block_totals(R.core[d]) for d, x in enumerate(loadings))
-        correlation = _disattenuate(np.array(list(each)), blocks.sum(loadings**2))
+        nonzero = np.where(loadings == 0, _LEAST_LOADING * signs, loadings)
+        each = (R.at(d).design.scaled(x).block_totals(R.core[d]) for d, x in enumerate(nonzero))
+        correlation = _disattenuate(np.array(list(each)), blocks.sum(nonzero**2))
         variance = blocks.sizes + blocks.sum(signs * _times_within(R, signs))
         reliability = np.minimum(blocks.sum(signs * loadings) ** 2 / variance, 1.0)
         parts.append((loadings, scale, correlation, reliability))
@@ -96,7 +100,7 @@ def _(rows: FactorRows) -> Measurement:
 
 def _disattenuate(between: np.ndarray, size: np.ndarray) -> np.ndarray:
     """Entries (D, K, K) over the products of two blocks' ``size``, with a unit diagonal."""
-    result = between / canonical.outer(np.where(size > 0, size, np.nan))
+    result = between / canonical.outer(size)
     k = np.arange(size.shape[1])
     result[:, k, k] = 1.0
     return result

@@ -47,12 +47,13 @@ def _average_over_draws(
 ) -> tuple[np.ndarray, np.ndarray]:
     blocks, whole = rows.partition, np.arange(len(rows))[rows.whole()]
     count = min(len(whole), _MOST_FOR_INTERVALS if isinstance(rows, OrdinalRows) else _MOST_DRAWS)
-    linked = np.outer(~apart, ~apart) | np.eye(blocks.K, dtype=bool)
     gaps, sites = Gaps(~np.isnan(values), blocks.K), np.zeros((2, *values.shape))
     first, second = np.zeros((2, len(values), blocks.K))
     for d in whole[np.arange(count) * len(whole) // count]:
         one, scale = rows[d : d + 1], measured.scale[d]
-        correlation = np.nan_to_num(measured.correlation[d]).clip(-1, 1) * linked
+        informs = ~apart & (measured.reliability[d] > 0)
+        linked = np.outer(informs, informs) | np.eye(blocks.K, dtype=bool)
+        correlation = measured.correlation[d].clip(-1, 1) * linked
         model = score_model(blocks, measured.loadings[d], correlation)
         if isinstance(one, OrdinalRows):
             lower, upper = ((x - one.latent.mean())[0] / scale for x in one.intervals(values))
