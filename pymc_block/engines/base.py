@@ -178,7 +178,7 @@ class Engine(ABC):
     def held_out(
         self, problem: Problem, new: Problem, sampling: Sampling, rng: np.random.Generator
     ) -> tuple[np.ndarray, str]:
-        """`log_predictive` of ``new`` rows after a fit to the problem, and `diagnose` of that fit."""
+        """`log_predictive` of ``new`` rows after a fit to the problem, and that fit's diagnosis."""
         posterior = self.fit(problem, sampling, rng, False)
         return self.log_predictive(posterior, new), self.diagnose(problem, posterior)
 
