@@ -1,7 +1,5 @@
 """Which variable belongs to which block."""
 
-import unicodedata
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -11,8 +9,9 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 from scipy import sparse
 
-from pymc_block._util.messages import quote, warn
+from pymc_block._util.messages import quote
 from pymc_block.labels import provenance
+from pymc_block.labels.doubts import warn_of_labels
 from pymc_block.labels.forms import Labels, UnlabelledError, read_labels
 from pymc_block.labels.names import flat_index, match_names
 
@@ -72,7 +71,8 @@ class Partition:
                 "such as 'NA' needs pd.read_csv(..., keep_default_na=False)"
             )
         if not isinstance(labels, Partition | PartitionHolder):
-            _warn_of_near_duplicates(distinct)
+            counts = np.bincount(codes, minlength=len(distinct))
+            warn_of_labels(distinct, counts, part="block", argument="pd.Series(labels)")
         self._assemble(codes, distinct, variables, learned_from)
 
     def _assemble(
@@ -255,17 +255,3 @@ def _check_unique(names: pd.Index) -> None:
     if names.has_duplicates:
         repeated = names[names.duplicated()].unique()
         raise ValueError(f"variable {quote(repeated)} is labelled more than once; keep one label")
-
-
-def _warn_of_near_duplicates(labels: pd.Index) -> None:
-    spellings = defaultdict(list)
-    for label in labels:
-        if isinstance(label, str):
-            plain = unicodedata.normalize("NFKC", label).casefold()
-            spellings[" ".join(plain.split()).rstrip(".")].append(label)
-    if alike := [quote(group) for group in spellings.values() if len(group) > 1]:
-        warn(
-            f"labels {'; '.join(alike[:5])} differ only in case or surrounding spaces, in a final "
-            "point or in their Unicode form, and are kept as separate blocks; if they are one "
-            "block, spell them alike"
-        )

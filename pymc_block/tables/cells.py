@@ -1,7 +1,7 @@
 """Suspected errors in a table's raw cells, put into words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,8 @@ from pymc_block._util.messages import quote
 from pymc_block._util.types import Kind
 from pymc_block.labels.partition import Partition
 from pymc_block.tables import dependence, lookalikes, outliers, placeholders
+from pymc_block.tables.groups import groups_of
+from pymc_block.tables.ordinal_categories import distinct
 from pymc_block.tables.profile import Profile
 from pymc_block.tables.table import Table
 
@@ -45,27 +47,54 @@ def screen_cells(
     What one check names is a gap to the next, so that a cause is named and not its symptoms. Under
     ``heavy_tails`` only a far larger outlier is named, and it is not decisive.
     """
+    findings, profile, kept = find_placeholders(
+        table, partition, kind=kind, heavy_tails=heavy_tails
+    )
+    if len(kept) < 3:
+        return findings, profile, profile, kept
+    adjusted = profile
+    cells = outliers.find_outliers(profile, heavy_tails=heavy_tails) & table.measured
+    if residuals is not None:
+        adjusted = profile.of_residuals(residuals.values[kept])
+        # An outlier pulls its own fitted value toward it, so a milder residual counts.
+        cells &= np.abs(adjusted.z) > _EXPLAINED
+    findings += _strange_columns(profile, adjusted)
+    if (sparse := placeholders.mostly_zero(profile) & table.measured).any():
+        findings.append(sparse_finding(profile, sparse))
+    if cells.any():
+        decisive = not heavy_tails and outliers.changes_estimate(profile, cells, partition, kind)
+        findings.append(outlier_finding(profile.table, cells, profile.z, decisive, heavy_tails))
+    return findings + unobserved_pairs(table, partition), profile, adjusted, kept
+
+
+def find_placeholders(
+    table: Table, partition: Partition | None, *, kind: Kind, heavy_tails: bool
+) -> tuple[list[Finding], Profile, np.ndarray]:
+    """The cells that are no observations; the profile of the rest; and its rows."""
     profile, kept, findings = Profile.of(table), np.flatnonzero(table.filled), []
     codes = partial(_missing_codes, partition=partition, kind=kind, heavy_tails=heavy_tails)
-    for check in (_summary_rows, codes, _shared_zeros, _runs):
+    for check in (_summary_rows, codes, _constant_in_groups, _shared_zeros, _runs):
         found, cells = check(profile)
         findings += found
         if found:
             kept = kept[(~cells & ~np.isnan(profile.table.values)).any(axis=1)]
             if len(kept) < 3:
-                return findings, profile, profile, kept
+                break
             profile = profile.without(cells)
-    adjusted, cells = profile, outliers.find_outliers(profile, heavy_tails=heavy_tails)
-    if residuals is not None:
-        values = np.where(np.isnan(profile.table.values), np.nan, residuals.values[kept])
-        adjusted = Profile.of(replace(profile.table, values=values))
-        # An outlier pulls its own fitted value toward it, so a milder residual counts.
-        cells &= np.abs(adjusted.z) > _EXPLAINED
-    findings += _strange_columns(profile, adjusted)
-    if cells.any():
-        decisive = not heavy_tails and outliers.changes_estimate(profile, cells, partition, kind)
-        findings.append(outlier_finding(profile.table, cells, profile.z, decisive, heavy_tails))
-    return findings + unobserved_pairs(table, partition), profile, adjusted, kept
+    return findings, profile, kept
+
+
+def replacement(table: Table, cells: np.ndarray) -> str:
+    """The call that sets the codes in a mask (T, n) to NaN, and spares the other columns."""
+    data = "pd.DataFrame(data)" if table.columns is None else "data"
+    codes = distinct(table.values[cells])
+    if np.array_equal(np.isin(table.values, codes), cells):
+        return f"{data}.replace({codes}, np.nan)"
+    keys = table.keys.tolist()
+    own = {
+        keys[i]: distinct(table.values[cells[:, i], i]) for i in np.flatnonzero(cells.any(axis=0))
+    }
+    return f"{data}.replace({own}, np.nan)"
 
 
 def outlier_finding(
@@ -91,6 +120,18 @@ def zeros_finding(table: Table, rows: np.ndarray, columns: np.ndarray) -> Findin
         "market is closed or gaps were filled with zeros. That shrinks their SDs, and "
         "passes for heavy tails; set those zeros to NaN, or drop the rows",
         bool(rows.mean() >= _FREQUENT),
+    )
+
+
+def sparse_finding(profile: Profile, columns: np.ndarray) -> Finding:
+    """Name the columns (n,) that are mostly zero."""
+    share = (profile.ordered[columns] == 0).sum() / profile.counts[columns].sum()
+    return Finding(
+        f"column {profile.table.name(columns)} is exactly 0 in {share:.0%} of the rows. No normal "
+        "or Student-t distribution has so many zeros, so correlations come out too weak, and "
+        "intervals too narrow. If a zero means absence, fit np.sign(data) with "
+        "likelihood='ordinal'; if it stands for a missing value, set it to NaN",
+        bool(columns.mean() >= 0.5),
     )
 
 
@@ -149,7 +190,7 @@ def _summary_rows(profile: Profile) -> tuple[list[Finding], np.ndarray]:
 def _missing_codes(
     profile: Profile, partition: Partition | None, kind: Kind, heavy_tails: bool
 ) -> tuple[list[Finding], np.ndarray]:
-    table, cells = profile.table, placeholders.missing_codes(profile)
+    table, cells = profile.table, placeholders.missing_codes(profile) & profile.table.measured
     if not (counts := cells.sum(axis=0)).any():
         return [], cells
     decisive = bool((counts > np.maximum(1, _FREQUENT * profile.counts)).any())
@@ -160,13 +201,33 @@ def _missing_codes(
     more = f"; {counts.sum()} cells in all, in column {table.name(counts > 0)}" * int(
         counts.sum() > 1
     )
-    codes = ", ".join(f"{code:.10g}" for code in np.unique(table.values[cells])[:5])
     message = (
         "a value that is far from all the rest looks like a code for a missing one"
         f"{', and changes the estimate' * decisive}: {first}{more}. If so, set it to NaN, as with "
-        f"data.replace([{codes}], np.nan)"
+        f"{replacement(table, cells)}"
     )
     return [Finding(message, decisive)], cells
+
+
+def _constant_in_groups(profile: Profile) -> tuple[list[Finding], np.ndarray]:
+    table = profile.table
+    if table.groups is None:
+        return [], np.zeros(profile.z.shape, dtype=bool)
+    groups = groups_of(table)
+    if not (cells := placeholders.constant_in_groups(profile, groups.codes)).any():
+        return [], cells
+    columns, rows = cells.any(axis=0), cells.any(axis=1)
+    names = table.keys[columns].tolist()
+    by = "by" if groups.outer_labels is None else "inner_labels"
+    message = (
+        f"column {table.name(columns)} is constant in group "
+        f"{quote(groups.labels[np.unique(groups.codes[rows])])}, so it has no correlation there, "
+        "and distorts the scales and correlations of its block. If nothing was measured, set "
+        f"those cells to NaN, as with x = data[{names}]; "
+        f"data[x.columns] = x.mask(x.groupby({by}).transform('nunique') == 1). If the value is a "
+        "real floor or ceiling, fit categories with likelihood='ordinal'"
+    )
+    return [Finding(message, True)], cells
 
 
 def _shared_zeros(profile: Profile) -> tuple[list[Finding], np.ndarray]:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._util.messages import quote, warn
+from pymc_block.labels.doubts import warn_of_labels
 from pymc_block.labels.names import match_names
+from pymc_block.tables.text import explain_levels
 
 
 @dataclass(frozen=True)
@@ -25,16 +27,18 @@ class Term:
     def of(cls, name: str, column: pd.Series) -> Self:
         """From a column without gaps."""
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return cls(name, tuple(map(str, column.cat.remove_unused_categories().cat.categories)))
-        if (numbers := _numbers(name, column)) is not None:
+            levels = list(map(str, column.cat.remove_unused_categories().cat.categories))
+        elif (numbers := _numbers(name, column)) is not None:
             return cls(name, constant=float(numbers[0]) if np.ptp(numbers) == 0 else None)
-        levels = sorted(set(map(str, column)))
-        words = pd.Index(levels)[pd.isna(pd.to_numeric(pd.Index(levels), errors="coerce"))]
-        if 0 < len(words) < len(levels) / 4:
-            warn(
-                f"covariate {name!r} holds numbers and the text {quote(words, 3)}, so it is read "
-                f"as {len(levels)} categories; convert it with pd.to_numeric, or to a categorical"
-            )
+        else:
+            levels = sorted(set(map(str, column)))
+            if doubt := explain_levels(name, levels):
+                warn(doubt)
+        counts = column.astype(object).map(str).value_counts()
+        where = f" in covariate {name!r}"
+        warn_of_labels(
+            counts.index, counts.to_numpy(), part="level", argument="covariates", where=where
+        )
         return cls(name, tuple(levels))
 
     @property

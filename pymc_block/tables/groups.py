@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote, warn
 from pymc_block.labels.containers import as_column, as_frame, frame_of, has_row_labels
+from pymc_block.labels.doubts import warn_of_labels
 from pymc_block.labels.names import match_names
 from pymc_block.tables.coordinates import as_text, storable
 from pymc_block.tables.rows import match_rows
@@ -256,6 +257,8 @@ def _factorise(column: pd.Series, table: Table, new: bool) -> tuple[np.ndarray, 
     if labels.has_duplicates:
         repeated = quote(labels[labels.duplicated()])
         raise ValueError(f"two different labels in by both read {repeated} as text; rename one")
+    counts = np.bincount(codes[table.filled | new], minlength=len(labels))
+    warn_of_labels(labels, counts, part="group", argument="by", where=" in by")
     # An empty row needs no label, and makes no group. It takes the label of a filled one.
     return np.where(table.filled | new, codes, codes[table.filled.argmax()]), labels
 

@@ -53,9 +53,9 @@ def long_table(frame: pd.DataFrame) -> str | None:
     # The rows' key is the one with dates, or else the one with more values.
     keys.sort(key=lambda k: (not is_date(columns[k].iloc[0]), -codes[k].max()))
     for row, name in permutations(keys, 2):
-        values = [
-            k for k, x in enumerate(columns) if k not in (row, name) and x.dtype.kind in "iuf"
-        ]
+        others = [k for k in range(len(columns)) if k not in (row, name)]
+        # With three columns in all, the values may be answers in words.
+        values = [k for k in others if columns[k].dtype.kind in "iuf" or others == [2]]
         named = name < levels or not is_number(columns[name].iloc[0])
         if not (values and named) or is_date(columns[name].iloc[0]):
             continue

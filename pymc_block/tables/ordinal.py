@@ -11,7 +11,9 @@ import pandas as pd
 from pymc_block._util.messages import quote
 from pymc_block._util.types import TableLike
 from pymc_block.labels.containers import has_row_labels
+from pymc_block.labels.doubts import warn_of_labels
 from pymc_block.labels.names import flat_index, match_names
+from pymc_block.tables import answers, layout
 from pymc_block.tables.ordinal_categories import Categories, ordered_frame
 from pymc_block.tables.reading import read_table
 from pymc_block.tables.table import Table
@@ -58,8 +60,6 @@ def _declared(frame: pd.DataFrame) -> tuple[pd.DataFrame, Declared]:
     declared: Declared = {}
     for i, dtype in enumerate(frame.dtypes):
         if not isinstance(dtype, pd.CategoricalDtype) or not dtype.ordered:
-            if dtype.kind == "O":
-                _refuse_unordered(frame.iloc[:, i])
             continue
         labels, codes = dtype.categories, frame.iloc[:, i].cat.codes.to_numpy()
         if all(isinstance(x, Real | np.bool_) for x in labels) and labels.is_monotonic_increasing:
@@ -67,19 +67,27 @@ def _declared(frame: pd.DataFrame) -> tuple[pd.DataFrame, Declared]:
         else:
             declared[i] = np.arange(len(labels), dtype=float), tuple(map(str, labels))
         frame.isetitem(i, np.append(declared[i][0], np.nan)[codes])
+    for names in dict.fromkeys(names for _, names in declared.values()):
+        where = " among the categories"
+        warn_of_labels(names, np.ones(len(names)), part="level", argument="data", where=where)
+    for i in np.flatnonzero([dtype.kind == "O" for dtype in frame.dtypes]):
+        _refuse_unordered(frame, frame.iloc[:, i])
     return frame, declared
 
 
-def _refuse_unordered(column: pd.Series) -> None:
+def _refuse_unordered(frame: pd.DataFrame, column: pd.Series) -> None:
     """A few words and no number are answers. `read_table` explains any other text."""
     words = list(column.dropna().astype(object).drop_duplicates())
     few = 0 < len(words) <= min(MOST_CATEGORIES, max(2, len(column) // 2))
     if few and all(isinstance(x, str) and not is_number(x) for x in words):
+        if cause := layout.long_table(frame):
+            raise ValueError(cause)
         name = quote([column.name])
+        order = answers.in_order([x for x in words if not answers.is_no_answer(x)]) or "[...]"
         raise ValueError(
             f"column {name} holds text with no order, such as {quote(words[:3])}; list its "
             f"categories from low to high, as in data[{name}] = pd.Categorical(data[{name}], "
-            "[...], ordered=True), or drop it if they have no order"
+            f"{order}, ordered=True), or drop it if they have no order"
         )
 
 
@@ -116,6 +124,8 @@ def _refuse_measurements(table: Table, categories: Categories, columns: np.ndarr
         or (count > max(2, 0.9 * seen[i]) and (categories.numbers[i] % 1).any())
     ]
     if bad:
+        if cause := layout.long_table(pd.DataFrame(table.values, table.rows, table.columns)):
+            raise ValueError(cause)
         raise ValueError(
             f"column {table.name(np.array(bad))} has too many distinct values for categories "
             f"({categories.counts[bad].max()} in {len(table.values)} rows); name it in "

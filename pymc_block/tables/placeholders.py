@@ -1,5 +1,8 @@
 """Numbers that stand where nothing was measured: codes, runs of one value, and shared zeros."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -8,6 +11,14 @@ from pymc_block.tables.profile import Profile
 #: What survey and weather files write, with either sign, for a missing value.
 _CODES = [77, 88, 97, 98, 99, 99.9, 99.99, 777, 888, 997, 998, 999, 999.9, 999.99, 999.25, 9999.9]
 _CODES += [7777, 8888, 9998, *(10**digits - 1 for digits in range(4, 10))]
+#: What questionnaires write for "no answer", "don't know" and "does not apply".
+SURVEY_CODES = (-999, -99, -9, -8, -1, 8, 9, 77, 88, 97, 98, 99, 997, 998, 999, 9999)
+#: These are codes too in some surveys, but are also common as answers.
+_RARER_CODES = (-7, -6, -5, -4, -3, -2, 7)
+#: A scale of answers has at most this many steps.
+_LONGEST_SCALE = 11
+#: Counts with a mean of a third have nearly this share of zeros, and may still pass as numbers.
+_MOST_ZEROS = 0.75
 #: A code lies at least this many standard deviations of the other values beyond the last of them.
 _APART = 3.0
 #: A pattern is named only if chance would give it to a column less often than this.
@@ -21,6 +32,11 @@ _TIES = 0.05
 def is_known_code(values: np.ndarray) -> np.ndarray:
     """Which values are among the usual codes for a missing one."""
     return np.isin(np.abs(values), _CODES) | (values == -9)
+
+
+def is_customary(values: np.ndarray) -> np.ndarray:
+    """Which values some kind of file uses as a code, be they as small as 8 or −1."""
+    return is_known_code(values) | np.isin(values, SURVEY_CODES + _RARER_CODES)
 
 
 def missing_codes(profile: Profile) -> np.ndarray:
@@ -41,6 +57,80 @@ def missing_codes(profile: Profile) -> np.ndarray:
             gaps = np.fmax(rest[0] - values[:, i], values[:, i] - rest[-1])
             if _is_code(ends[i], rest, sd, values, own := values[:, i] == ends[i]):
                 found[:, i] |= own | (gaps > _APART * sd)  # any other codes too
+    return found | scale_codes(profile, values)
+
+
+def scale_codes(profile: Profile, values: np.ndarray) -> np.ndarray:
+    """A mask of the ``values`` that are codes beside a scale, as 8 and 9 are beside 0 to 3.
+
+    Counts thin out before they skip a value, and a scale ends abruptly. The columns with the same
+    end pool their evidence, since each may have few codes.
+    """
+    first = np.nan_to_num(profile.table.values[:20])
+    whole = np.flatnonzero(
+        (first % 1 == 0).all(axis=0) & is_customary(np.array(profile.extremes)).any(axis=0)
+    )
+    by_end = defaultdict(list)
+    for i in whole:
+        for end, codes, chance in _beyond_the_scale(profile.ordered[i, : profile.counts[i]]):
+            by_end[end].append((i, codes, chance))
+    found, choices = np.zeros(values.shape, dtype=bool), np.log(len(profile.counts))
+    for columns in by_end.values():
+        if sum(min(chance + choices, 0.0) for *_, chance in columns) < np.log(10 * _CHANCE):
+            for i, codes, _ in columns:
+                found[:, i] |= np.isin(values[:, i], codes)
+    return found
+
+
+def _beyond_the_scale(column: np.ndarray) -> Iterator[tuple[float, np.ndarray, float]]:
+    """Each end of a scale, the codes beyond it, and the log chance that counts would give them."""
+    numbers, counts = np.unique(column, return_counts=True)
+    stretches = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers) != 1) + 1)
+    real = [k for k in stretches if not is_customary(numbers[k]).all()]
+    if len(real) != 1 or not 2 <= len(scale := real[0]) <= _LONGEST_SCALE or (numbers % 1).any():
+        return
+    for end, beyond in ((scale[0], slice(scale[0])), (scale[-1], slice(scale[-1] + 1, None))):
+        if (codes := numbers[beyond]).size:
+            # In a tail that reaches so far, one in three values at the end would go on a step,
+            # and no farther place would be more likely than a nearer one.
+            places = np.abs(codes - numbers[end]).min() - 1 + len(codes)
+            chance = counts[end] * np.log(2 / 3) + counts[beyond].sum() * np.log(
+                len(codes) / places
+            )
+            yield numbers[end], codes, chance
+
+
+def foreign_codes(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """A mask of the ``values`` (T, n) that are customary codes, far beyond the ``known`` rows.
+
+    A small code, such as 9, counts only beside a scale: elsewhere it may be a scenario.
+    """
+    found = is_customary(values)
+    for i in np.flatnonzero(found.any(axis=0)):
+        column = known[~np.isnan(known[:, i]), i]
+        if len(column) < 5:
+            found[:, i] = False
+            continue
+        gaps = np.fmax(column.min() - values[:, i], values[:, i] - column.max())
+        if np.ptp(column) < _LONGEST_SCALE and not (column % 1).any():
+            found[:, i] &= gaps >= 3
+        else:
+            found[:, i] &= (gaps > _APART * column.std()) & (np.abs(values[:, i]) > 9)
+    return found
+
+
+def mostly_zero(profile: Profile) -> np.ndarray:
+    """A mask (n,) of the columns that are nearly always zero, other than those with two values.
+
+    A column must show that beyond chance, unless most columns show it.
+    """
+    rows = np.maximum(profile.counts, 1)
+    share = (profile.ordered == 0).sum(axis=1) / rows
+    clear = share - 1.5 * np.sqrt(_MOST_ZEROS * (1 - _MOST_ZEROS) / rows) > _MOST_ZEROS
+    usual = (share > _MOST_ZEROS) & (np.median(share) > _MOST_ZEROS) & (rows >= 50)
+    found = clear | usual
+    for i in np.flatnonzero(found):
+        found[i] = len(np.unique(profile.ordered[i, : rows[i]])) > 2
     return found
 
 
@@ -49,7 +139,7 @@ def _is_code(
 ) -> bool:
     """Whether a value in these ``rows`` is foreign to the sorted ``rest`` of its column."""
     gap, span = max(rest[0] - value, value - rest[-1]), rest[-1] - rest[0]
-    known = is_known_code(np.asarray(value))
+    known = is_known_code(np.asarray(value)) or (value in SURVEY_CODES and value < 0 < rest[0] - sd)
     if known and 0 < 2 * span < gap:
         return True
     if gap <= sd * (1 if known and rows.sum() > 2 else _APART):
@@ -84,6 +174,30 @@ def runs(profile: Profile) -> list[tuple[int, slice]]:
         chance = gammaln([count + 1, T - length + 1]) - gammaln([count - length + 1, T + 1])
         if chance.sum() + np.log(T - length + 1) < np.log(_CHANCE) and _is_continuous(others):
             found.append((int(i), slice(rows[start], rows[end - 1] + 1)))
+    return found
+
+
+def constant_in_groups(profile: Profile, codes: np.ndarray) -> np.ndarray:
+    """A mask (T, n) of the columns that are constant in a group, for the rows' ``codes`` (T,).
+
+    A few rows may agree by chance. So may many, on a value that is common in other groups. Ordered
+    categories may stay at an end of their scale, which the group's mean explains.
+    """
+    values, (least, most) = profile.table.values, profile.extremes
+    order = np.argsort(codes, kind="stable")
+    groups, starts = np.unique(codes[order], return_index=True)
+    ordered, found = values[order], np.zeros(values.shape, dtype=bool)
+    low, high = np.fmin.reduceat(ordered, starts), np.fmax.reduceat(ordered, starts)
+    sizes = np.add.reduceat(~np.isnan(ordered), starts, dtype=int)
+    judged = profile.table.measured | ((low > least) & (low < most))
+    for g, i in np.argwhere((low == high) & (sizes > 2) & judged):
+        column, value = profile.ordered[i, : profile.counts[i]], low[g, i]
+        count = np.searchsorted(column, value, "right") - np.searchsorted(column, value)
+        rate = (count - sizes[g, i] + 1) / (len(column) - sizes[g, i] + 1)
+        # The group's mean may have shifted to a value that others have, and made it more common.
+        rate = np.sqrt(rate) if count > sizes[g, i] else rate
+        if (sizes[g, i] - 1) * np.log(rate) + np.log(len(groups)) < np.log(10 * _CHANCE):
+            found[:, i] |= (codes == groups[g]) & (values[:, i] == value)
     return found
 
 

@@ -29,7 +29,7 @@ class Profile:
     z: np.ndarray
 
     @classmethod
-    def of(cls, table: Table) -> Self:
+    def of(cls, table: Table, least_spread: np.ndarray | float = 0.0) -> Self:
         table = table.without_empty_rows()
         values, gaps = table.values, np.isnan(table.values)
         ordered, counts = values.T.copy(), len(values) - gaps.sum(axis=0)
@@ -40,6 +40,7 @@ class Profile:
         least, low, median, high, most = (ordered[column, rank] for rank in ranks)
         # A column of rare events has equal deciles, and its events are no outliers.
         spread = np.where(high > low, (high - low) / _DECILES, most - least)
+        spread = np.maximum(spread, least_spread)
         spread = np.where(spread > 0, spread, 1.0)
         z = values - median
         z /= spread
@@ -51,6 +52,16 @@ class Profile:
         if not cells.any():
             return self
         return self.of(replace(self.table, values=np.where(cells, np.nan, self.table.values)))
+
+    def of_residuals(self, values: np.ndarray) -> Self:
+        """The profile of these residuals (T, n), in the cells that this one has.
+
+        Where most values are equal, as for rare events, the residuals' deciles are those of the
+        fitted means. Such a column keeps its spread, or its events would pass for outliers.
+        """
+        values = np.where(np.isnan(self.table.values), np.nan, values)
+        tied = 2 * (self.ordered == self.median[:, None]).sum(axis=1) >= self.counts
+        return self.of(replace(self.table, values=values), np.where(tied, self.spread, 0.0))
 
     @cached_property
     def unit_columns(self) -> np.ndarray:

@@ -13,7 +13,10 @@ from pymc_block._util.messages import quote, warn
 from pymc_block._util.types import Kind
 from pymc_block.labels.partition import Partition
 from pymc_block.tables import dependence, lookalikes
+from pymc_block.tables.autocorrelation import screen_autocorrelation
 from pymc_block.tables.cells import Finding, screen_cells, unobserved_pairs
+from pymc_block.tables.covariate_screening import made_of_the_data, screen_covariates
+from pymc_block.tables.group_screening import reversed_in_a_group, screen_groups
 from pymc_block.tables.profile import Profile
 from pymc_block.tables.signs import find_signs
 from pymc_block.tables.table import Table
@@ -32,10 +35,10 @@ def screen_data(
     residuals: Table | None = None,
     groups: np.ndarray | None = None,
 ) -> list[Finding]:
-    """All suspected errors in a table: `screen_cells`, and then `screen_dependence`.
+    """All suspected errors in a table: in its cells, covariates and groups, and its dependence.
 
-    The latter look at the ``residuals``, if there are any. Those and the codes in ``groups`` (T,)
-    have the table's rows.
+    Dependence is judged in the ``residuals``, if there are any. Those and the codes in ``groups``
+    (T,) have the table's rows.
     """
     if is_checked() or table.filled.sum() < 3:
         return []
@@ -49,9 +52,16 @@ def screen_data(
     )
     if len(kept) < 3:
         return findings
-    counters = lookalikes.counters(raw)
+    findings += screen_covariates(table.without_empty_rows())
+    if residuals is not None and (made := made_of_the_data(raw, profile, partition)):
+        return findings + made  # the residuals would show only its symptoms
+    if table.groups is not None and not findings:
+        findings += screen_groups(raw, profile, partition, kind=kind)
+    skip = lookalikes.counters(raw)
+    if table.categories is not None:  # Bartlett's formula does not hold for a yes or a no
+        skip |= table.categories.counts == 2
     groups = None if groups is None else groups[kept]
-    findings += screen_dependence(profile, partition, center=center, skip=counters, groups=groups)
+    findings += screen_dependence(profile, partition, center=center, skip=skip, groups=groups)
     if signs and partition is not None:
         findings += _reversed_columns(profile, [partition], residuals=table.covariates is not None)
     return findings
@@ -65,7 +75,7 @@ def screen_dependence(
     skip: np.ndarray,
     groups: np.ndarray | None = None,
 ) -> Iterator[Finding]:
-    """What makes correlations spurious, or intervals too narrow. ``skip`` masks row counters."""
+    """What makes correlations spurious, or intervals too narrow. ``skip`` masks what to ignore."""
     table = profile.table
     far = (np.abs(profile.median) > 4 * profile.spread) & (profile.counts >= 8)
     if not center and far.mean() > 0.5:
@@ -82,7 +92,7 @@ def screen_dependence(
             "ones near -1; pass the values from before that step",
             True,
         )
-    if (levels := lookalikes.levels(profile, skip)).any():
+    if (levels := lookalikes.levels(profile, skip | ~table.measured)).any():
         yield Finding(
             f"column {table.name(levels)} barely changes from row to row, so it looks like prices "
             "or other levels, whose correlations are spurious; pass returns or changes, such as "
@@ -90,17 +100,9 @@ def screen_dependence(
             bool(levels.mean() >= 0.1),
         )
     elif not skip.all():
-        serial = dependence.autocorrelation(profile, partition, groups)
-        if serial and (serial.columns & ~skip).any() and not dependence.is_sorted(profile, skip):
-            where = "" if serial.columns.all() else f" in column {table.name(serial.columns)}"
-            yield Finding(
-                f"the rows are not independent: their lag-one autocorrelation is "
-                f"{serial.lag_one:.2f}{where}, so intervals and standard errors for correlations "
-                f"are too narrow by a factor of about {serial.factor:.1f}; widen them by that, "
-                f"thin the rows, as with data[::{serial.step}], or pass the residuals of an "
-                "autoregression",
-                False,
-            )
+        yield from screen_autocorrelation(
+            profile, partition, center=center, skip=skip, groups=groups
+        )
 
 
 def screen_blocks(table: Table, partitions: Iterable[Partition]) -> list[Finding]:
@@ -144,6 +146,8 @@ def _reversed_columns(
     if not found:
         return []
     signs, partition = max(found, key=lambda pair: pair[0].coherence)
+    if in_a_group := reversed_in_a_group(profile, partition):
+        return in_a_group
     if not signs.against.any():
         return []
     blocks = quote(partition.labels[np.unique(partition.codes[signs.against])])

@@ -7,6 +7,8 @@ columns show otherwise: as two camps, each positive within and negative with the
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from pymc_block.labels.partition import Partition
 
@@ -27,6 +29,24 @@ def find_signs(u: np.ndarray, partition: Partition) -> Signs:
         total += len(members) * _mean_correlation(np.where(turned, -1.0, 1.0) @ block, len(members))
         count += len(members)
     return Signs(against, total / count if count else -np.inf)
+
+
+def reversed_in_groups(u: np.ndarray, partition: Partition, codes: np.ndarray) -> np.ndarray:
+    """A mask (G, n) of the columns that oppose their block in one group, and follow it in the rest.
+
+    ``codes`` (T,) are the rows' groups. A reversed column opposes about as strongly as it would
+    have followed, and most of its block does not.
+    """
+    x = u.T - pd.DataFrame(u.T).groupby(codes).transform("mean").to_numpy()
+    products = x * (partition.sum(x)[:, partition.codes] - x)
+    groups = sparse.csr_array((np.ones(len(x)), (codes, np.arange(len(x)))))
+    rows, sums, squares = groups.sum(axis=1)[:, None], groups @ products, groups @ products**2
+    other_sums, other_squares = sums.sum(axis=0) - sums, squares.sum(axis=0) - squares
+    # The largest of so many standard normals is near the root of twice their logarithm.
+    least = 1.5 + np.sqrt(2 * np.log(sums.size))
+    clear = (sums < -least * np.sqrt(squares)) & (other_sums > least * np.sqrt(abs(other_squares)))
+    found = clear & (-sums * (len(x) - rows) > 0.5 * other_sums * rows)
+    return found & (2 * partition.sum(1.0 * found) < partition.sizes)[:, partition.codes]
 
 
 def _reversed(u: np.ndarray) -> np.ndarray:

@@ -43,6 +43,20 @@ class Table:
         """Which rows (T,) have a value. The others carry no information."""
         return ~np.isnan(self.values).all(axis=1)
 
+    @property
+    def measured(self) -> np.ndarray:
+        """Which columns (n,) are taken as numbers, and not as ordered categories."""
+        if self.categories is None:
+            return np.ones(self.values.shape[1], dtype=bool)
+        return self.categories.counts == 0
+
+    @property
+    def keys(self) -> pd.Index:
+        """What selects each column of the user's frame."""
+        if self.levels is not None:
+            return self.levels
+        return pd.RangeIndex(self.values.shape[1]) if self.columns is None else self.columns
+
     def name(self, which: np.ndarray, most: int = 5) -> str:
         """Name the columns picked by a mask or by their positions, for a message."""
         names = np.arange(self.values.shape[1]) if self.columns is None else self.columns

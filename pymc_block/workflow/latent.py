@@ -14,9 +14,10 @@ from pymc_block.labels.partition import Partition
 from pymc_block.model.latent.measurement import Measurement, block_measurement, measurement
 from pymc_block.model.latent.scores import row_scores
 from pymc_block.model.ordinal.part import Ordinal
-from pymc_block.tables import Table, already_checked
+from pymc_block.tables import Table, already_checked, warn_of
 from pymc_block.tables.coordinates import BLOCK, FEATURE, OBS, OTHER, row_labels
 from pymc_block.tables.groups import GroupsLike
+from pymc_block.tables.new_row_screening import screen_new_rows
 from pymc_block.tables.profile import Profile
 from pymc_block.tables.signs import find_signs
 from pymc_block.workflow.fit import fit
@@ -93,6 +94,7 @@ def latent_blocks(
     blocks = result.partition
     if rows is not None:
         table = result.describe(result.read_rows(rows), covariates, by)
+        warn_of(screen_new_rows(table, result.observed))
         scored = result.rows(table)
     elif covariates is not None or by is not None:
         raise ValueError("covariates and by describe new rows; pass rows too, or leave them out")

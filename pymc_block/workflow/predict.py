@@ -12,9 +12,10 @@ from pymc_block._util.messages import check_count, quote, read_seed, warn
 from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import CovariatesLike, FitResult, Seed, TableLike
 from pymc_block.labels.containers import has_row_labels
-from pymc_block.tables import Table, read_new_rows
+from pymc_block.tables import Table, read_new_rows, warn_of
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.tables.groups import GroupsLike
+from pymc_block.tables.new_row_screening import screen_new_rows
 from pymc_block.workflow.reader import read_result
 from pymc_block.workflow.result import SAMPLE, Result
 
@@ -75,6 +76,7 @@ def log_predictive(
     """
     fit = read_result(idata, model, var_name)
     table = fit.describe(fit.read_rows(new_rows), covariates, by)
+    warn_of(screen_new_rows(table, fit.observed))
     with one_blas_thread():
         scores, error = fit.log_predictive(table)
     result = pd.Series(scores, index=table.rows, name="log_predictive")
@@ -184,6 +186,7 @@ def predict(
         indexed = has_row_labels(covariates) if block_means is None else averages.indexed
         table = Table(np.full((T, blocks.n), np.nan), index, None, indexed=indexed)
     table = fit.describe(table, covariates, by)
+    warn_of(screen_new_rows(table, fit.observed))
 
     kept = np.arange(draws) * length // draws
     chosen = (length * np.arange(chains)[:, None] + kept).ravel()

@@ -89,8 +89,9 @@ def warn_of_findings(
     groups = None if table.groups is None else groups_of(table)
     if groups is not None and options.center:
         residuals = replace(table, values=within_groups((residuals or table).values, groups))
+    codes = None if groups is None else groups.codes
     if table.categories is not None:
-        findings = screen_ordinal(table, partition, signs=signs)
+        findings = screen_ordinal(table, partition, signs=signs, residuals=residuals, groups=codes)
     else:
         findings = screen_data(
             table,
@@ -100,7 +101,7 @@ def warn_of_findings(
             heavy_tails=options.likelihood == "studentt",
             signs=signs,
             residuals=residuals,
-            groups=None if groups is None else groups.codes,
+            groups=codes,
         )
     warn_of(findings)
     return [finding.message for finding in findings if finding.decisive]
