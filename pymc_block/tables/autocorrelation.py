@@ -57,7 +57,7 @@ def screen_autocorrelation(
     )
     if serial.drift:
         cause += ", and their correlations differ from one run of rows to another"
-        remedy = "widen them by that"
+        remedy = "widen them by at least that"
     if table.groups is None:
         effect = f"intervals and standard errors for correlations are {narrow}; {remedy}"
         if serial.drift:

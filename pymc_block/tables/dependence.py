@@ -1,6 +1,4 @@
-"""Dependence that the model lacks: between successive rows, and exact ties among the columns."""
-
-from typing import NamedTuple
+"""Exact ties among the columns, and pairs of blocks whose dependence no row shows."""
 
 import numpy as np
 
@@ -8,79 +6,11 @@ from pymc_block._util.batches import batches
 from pymc_block.labels.partition import Partition
 from pymc_block.tables.profile import Profile
 
-#: Below this lag-one autocorrelation, a 90% interval for a correlation still covers about 85%.
-_LEAST_AUTOCORRELATION = 0.37
-#: The standard errors by which it must differ from zero, and the most lags that are summed.
-_LEAST_T, _MOST_LAGS = 4.0, 50
 #: A sum of columns is constant if its SD is this share of that for independent ones. It
 #: allows for values that were rounded to a tenth of their SD.
 _CONSTANT = 0.04
 #: Weighted sums are tried up to this many columns, as they cost n³.
 _MOST_WEIGHTED = 300
-
-
-class Autocorrelation(NamedTuple):
-    """Of the ``columns`` (n,) in a mask.
-
-    ``factor`` is how much too narrow an interval for a correlation is, and rows that are ``step``
-    apart are nearly independent.
-    """
-
-    columns: np.ndarray
-    lag_one: float
-    factor: float
-    step: int
-
-
-def autocorrelation(
-    profile: Profile, partition: Partition | None, groups: np.ndarray | None
-) -> Autocorrelation | None:
-    """That of all columns, or else of some blocks, between rows with the same code in ``groups``.
-
-    With the autocorrelations r_k, a sample correlation's variance is 1 + 2 Σ r_k² times that for
-    independent rows (Bartlett, 1935).
-    """
-    u, seen = profile.unit_columns.T, ~np.isnan(profile.table.values)
-    if groups is not None:
-        order = np.argsort(groups, kind="stable")
-        u, seen, groups = u[order], seen[order], groups[order]
-    complete = groups is None and seen.all()
-
-    def products(lag: int, columns: np.ndarray | slice) -> np.ndarray:
-        """Terms (T − lag, m) whose sum is each column's autocorrelation."""
-        terms = u[lag:, columns] * u[:-lag, columns]
-        if complete:
-            return terms
-        pairs = seen[lag:, columns] & seen[:-lag, columns]
-        if groups is not None:
-            pairs &= (groups[lag:] == groups[:-lag])[:, None]
-        return terms * pairs * (profile.counts[columns] / (pairs.sum(axis=0) + lag))
-
-    def stands_out(terms: np.ndarray) -> np.ndarray:
-        error = np.sqrt((terms**2).sum(axis=0))
-        return np.abs(terms.sum(axis=0)) > np.maximum(_LEAST_AUTOCORRELATION, _LEAST_T * error)
-
-    first = products(1, slice(None))
-    columns = np.full(u.shape[1], stands_out(first.mean(axis=1)))
-    if not columns.any() and partition is not None:
-        columns = stands_out(partition.sum(first) / partition.sizes)[partition.codes]
-    if not columns.any():
-        return None
-    if abs(first[:, columns].sum()) < _LEAST_AUTOCORRELATION * columns.sum():  # of both signs
-        columns &= first.sum(axis=0) > 0
-    r = []
-    for lag in range(1, min(_MOST_LAGS, len(u) // 4) + 1):
-        r.append(float(products(lag, columns).sum() / columns.sum()))
-        if lag > 1 and np.abs(r[-2:]).max() < 0.1:
-            break
-    step = 2 + int(np.flatnonzero(np.abs(r) > 0.2).max(initial=0))
-    return Autocorrelation(columns, r[0], float(np.sqrt(1 + 2 * np.dot(r, r))), step)
-
-
-def is_sorted(profile: Profile, skip: np.ndarray) -> bool:
-    """Whether the rows are in the order of a column, and so in none of time."""
-    steps = np.diff(profile.table.values[:, ~skip], axis=0)
-    return bool(((steps < 0).any(axis=0) != (steps > 0).any(axis=0)).any())
 
 
 def constant_sum(profile: Profile, partition: Partition | None) -> np.ndarray:
