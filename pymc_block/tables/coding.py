@@ -27,13 +27,17 @@ class Term:
     def of(cls, name: str, column: pd.Series) -> Self:
         """From a column without gaps."""
         if isinstance(column.dtype, pd.CategoricalDtype):
-            levels = list(map(str, column.cat.remove_unused_categories().cat.categories))
+            categories = column.cat.remove_unused_categories().cat.categories
+            levels = list(map(str, categories))
+            # read_stata makes categories of a number if some of its values have labels.
+            declared = not categories.inferred_type.startswith("mixed")
         elif (numbers := _numbers(name, column)) is not None:
             return cls(name, constant=float(numbers[0]) if np.ptp(numbers) == 0 else None)
         else:
             levels = sorted(set(map(str, column)))
-            if doubt := explain_levels(name, levels):
-                warn(doubt)
+            declared = False
+        if not declared and (doubt := explain_levels(name, levels)):
+            warn(doubt)
         counts = column.astype(object).map(str).value_counts()
         where = f" in covariate {name!r}"
         warn_of_labels(

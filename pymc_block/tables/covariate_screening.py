@@ -48,7 +48,7 @@ def screen_covariates(table: Table) -> Iterator[Finding]:
         return
     profile = Profile.of(numbers)
     cells = placeholders.missing_codes(profile) & placeholders.is_customary(numbers.values)
-    for i in np.flatnonzero(cells.any(axis=0)):
+    for i in np.flatnonzero(cells.any(axis=0)).tolist():
         yield code_finding(
             numbers, cells, i, numbers.values[~cells[:, i], i], table.covariates.coding
         )

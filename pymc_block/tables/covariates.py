@@ -14,6 +14,7 @@ from pymc_block.labels.names import flat_index, match_names
 from pymc_block.tables.coding import Coding, Covariates, Term
 from pymc_block.tables.rows import match_rows
 from pymc_block.tables.table import Table
+from pymc_block.tables.text import explain_levels
 
 
 def add_covariates(table: Table, covariates: Any, *, center: bool) -> tuple[Table, bool]:
@@ -95,7 +96,9 @@ def _check_width(coding: Coding, T: int, *, center: bool) -> None:
     levels = len(widest.names) + 1
     hint = f" ({widest.name!r} has {levels} levels)" if levels > 2 else ""
     advice = "use fewer covariates"
-    if levels > max(2, 0.9 * T):
+    if cause := explain_levels(widest.name, list(widest.levels or ())):
+        advice = cause
+    elif levels > max(2, 0.9 * T):
         advice = f"if {widest.name!r} identifies the rows, drop it from the covariates"
     raise ValueError(
         f"too few rows: {p} covariate columns{hint} need at least {p + center + 2}, and the "
@@ -180,7 +183,7 @@ def _without_gaps(frame: pd.DataFrame, needed: np.ndarray) -> pd.DataFrame:
     if (gaps := frame.isna().to_numpy()).any():
         raise ValueError(
             f"covariate {quote(frame.columns[gaps.any(axis=0)])} is missing in row "
-            f"{quote(frame.index[gaps.any(axis=1)], 3)}; fill those gaps in, give them a level of "
+            f"{quote(frame.index[gaps.any(axis=1)], 3)}; fill those in, give them a level of "
             "their own, or drop those rows from the data"
         )
     return frame

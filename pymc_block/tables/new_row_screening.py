@@ -25,6 +25,6 @@ def screen_new_rows(new: Table, fitted: Table | None) -> list[Finding]:
         numbers = numeric_covariates(new.covariates, new.rows)
         known = numeric_covariates(fitted.covariates, fitted.rows).values
         cells = placeholders.foreign_codes(numbers.values, known)
-        for i in np.flatnonzero(cells.any(axis=0)):
+        for i in np.flatnonzero(cells.any(axis=0)).tolist():
             findings.append(code_finding(numbers, cells, i, known[:, i], new.covariates.coding))
     return findings

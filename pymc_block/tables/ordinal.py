@@ -70,8 +70,9 @@ def _declared(frame: pd.DataFrame) -> tuple[pd.DataFrame, Declared]:
     for names in dict.fromkeys(names for _, names in declared.values()):
         where = " among the categories"
         warn_of_labels(names, np.ones(len(names)), part="level", argument="data", where=where)
-    for i in np.flatnonzero([dtype.kind == "O" for dtype in frame.dtypes]):
-        _refuse_unordered(frame, frame.iloc[:, i])
+    for i, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            _refuse_unordered(frame, frame.iloc[:, i])
     return frame, declared
 
 

@@ -75,7 +75,7 @@ def explain_levels(name: str, levels: list[str]) -> str | None:
         advice = f"count its days, as with {column} = ({parsed} - pd.Timestamp(0)).dt.days"
     elif 0 < len(words) < len(levels) / 4 and not set(words) & set(figures):
         what = f"numbers and the text {quote(words, 3)}"
-        advice = "convert it with pd.to_numeric"
+        advice = "correct or drop those rows, and convert it with pd.to_numeric"
     elif len(levels) > 2 and len(figures) >= 0.75 * len(levels):
         # Whole numbers and those with a letter, such as "007" and "4b", are likely to be ids.
         marked = [x for x in figures if not re.fullmatch(r"\s*-?\d+[a-zA-Z]{0,2}\s*", x)]
@@ -90,7 +90,7 @@ def explain_levels(name: str, levels: list[str]) -> str | None:
         return None
     return (
         f"covariate {name!r} holds {what}, so it is read as {len(levels)} categories; {advice}. "
-        "If they are categories, make it a pd.Categorical"
+        "If they are categories, say so with .astype(str).astype('category')"
     )
 
 

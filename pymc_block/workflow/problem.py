@@ -1,6 +1,7 @@
 """The door that `block_model`, `fit` and `compare_partitions` share: from a table to a problem."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -105,6 +106,20 @@ def warn_of_findings(
         )
     warn_of(findings)
     return [finding.message for finding in findings if finding.decisive]
+
+
+@contextmanager
+def explaining_failure(suspected: list[str]) -> Iterator[None]:
+    """Name the ``suspected`` errors in the data as the cause, if a sampler breaks down in here.
+
+    Such data, as with a block that is constant in one group, may have no proper posterior.
+    """
+    try:
+        yield
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        if not suspected:
+            raise
+        raise ValueError(f"these data cannot be fitted: {'; '.join(suspected)}") from error
 
 
 def labels_of(blocks: BlocksLike) -> PartitionLike:

@@ -3,6 +3,7 @@
 import io
 import re
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -178,6 +179,18 @@ def test_decimal_commas_in_a_covariate():
     np.testing.assert_array_equal(found.covariates.values[:, 0], clean["age"])
 
 
+def test_numbers_as_text_are_not_taken_for_an_id():
+    with pytest.raises(ValueError, match=r"too few rows.*decimal=','"):
+        read(DATA, covariates=[f"{t},5" for t in range(T)])
+
+
+def test_a_number_that_has_a_few_labelled_values():
+    age = PEOPLE["age"].astype(object).mask(PEOPLE.index < 6, "Refused").astype("category")
+    (message,) = read(DATA, covariates=age)[1]
+    assert "'age' holds numbers and the text 'Refused'" in message
+    assert not read(DATA, covariates=age.astype(str).astype("category"))[1]
+
+
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"])
 def test_dates_as_text_in_a_covariate(form):
     days = pd.Timestamp("2021-01-01") + pd.to_timedelta(PEOPLE["age"], "D")
@@ -217,6 +230,20 @@ def test_columns_that_are_constant_in_one_group(data, likelihood, columns):
     mended = paste(message, "as with", data=data.mask(cells, 3), by=BY)["data"]
     pd.testing.assert_frame_equal(mended, data.mask(cells))
     assert not read(mended, likelihood, by=BY)[1]
+
+
+def test_a_sampler_that_breaks_down_on_a_constant_block_names_it(monkeypatch):
+    """Whether rounding ends the chain depends on the seed, so here it always does."""
+
+    def singular(*args):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("pymc_block.engines.groups.matrices.Matrices.update", singular)
+    data = NUMBERS.mask(np.outer(BY == "new", LABELS == "b"), 3)
+    calls = [partial(pb.compare_partitions, partitions={"p": LABELS}, folds=2)]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"cannot be fitted: .* is constant in group 'new'"):
+            warned(call, data, by=BY, **QUIET)
 
 
 def test_a_species_may_be_absent_from_a_site():

@@ -45,7 +45,7 @@ from pymc_block.workflow.compare.folds import (
 from pymc_block.workflow.compare.forward import compare_forward
 from pymc_block.workflow.compare.ranking import Comparison, Validation, tabulate
 from pymc_block.workflow.loo.call import check_draws
-from pymc_block.workflow.problem import PriorCenter, read_data
+from pymc_block.workflow.problem import PriorCenter, explaining_failure, read_data
 
 Folds: TypeAlias = int | ArrayLike | None
 
@@ -165,9 +165,10 @@ def compare_partitions(
         models = {name: (c.partition, c.structure.factors) for name, c in fixed.items()}
         originals = find_originals({name: models.get(name) for name in candidates})
         distinct = {name: candidates[name] for name in originals.values()}
-        cv, fits, results = _validate(
-            table, distinct, methods, plan, sampling, seed, executor, progressbar
-        )
+        with explaining_failure(suspected):
+            cv, fits, results = _validate(
+                table, distinct, methods, plan, sampling, seed, executor, progressbar
+            )
         doubts = {name: list(results[original].doubts) for name, original in originals.items()}
         remedy = "to relearn it in each fold" + " of cv='kfold'" * (cv == "cell")
         for name, problem in fixed.items():
