@@ -9,6 +9,7 @@ import argparse
 import sys
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ from pymc_block.workflow.problem import read_data, read_problem, warn_of_finding
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.tables.clean import clean_study, clean_table
 
-PARTS = ("quiet", "studies", "found", "real", "real_studies", "updates", "cost")
+PARTS = ("quiet", "studies", "found", "found_in_studies", "real", "real_studies", "updates", "cost")
 REVERSED = ["A1", "C4", "C5", "E1", "E2", "O2", "O5"]
 
 
@@ -79,6 +80,7 @@ def studies(seeds):
             print(f"    seed {seed}, {form} {x.shape} with {', '.join(options)}: {said[0][:150]}")
     fitted = len(seeds) - refused
     print(f"{fitted - noisy} of {fitted} clean tables with covariates or groups are quiet")
+    print(f"{refused} more were refused")
 
 
 def spoil(x, rng):
@@ -117,6 +119,38 @@ def found(seeds):
         for finding, wrong, words in spoil(x, np.random.default_rng(len(x))):
             tried[finding] += 1
             named[finding] += any(words in each.message for each in findings(wrong, codes))
+    for case, count in named.items():
+        print(f"{case}: named in {count / tried[case]:.0%} of {tried[case]} tables of 50+ rows")
+
+
+def spoil_study(x, codes, options):
+    """The study with each kind of error in its covariates, groups or answers, as `spoil` does."""
+    rng, (T, n) = np.random.default_rng(len(x)), x.shape
+    age, few = rng.integers(18, 80, T), np.arange(T) % 33 == 0
+    coded = options | {"covariates": np.where(few, -999, age)}
+    yield "-999 in 3% of a covariate", x, coded, "code for a missing"
+    block = x[:, codes == np.bincount(codes).argmax()]
+    if block.shape[1] > 2 and np.nanmean(pd.DataFrame(block).corr().to_numpy()) > 0.4:
+        score = pd.DataFrame(block).mean(axis=1).fillna(0)
+        score = options | {"covariates": (2 * score / score.std()).round()}
+        yield "a block's rounded mean as a covariate", x, score, "made from the mean"
+    ranks = pd.DataFrame(x).rank(pct=True).to_numpy()
+    if len(np.unique(x[:, 0])) > 0.8 * T:  # continuous
+        answers = np.where(rng.random(x.shape) < 0.03, rng.choice([8, 9], x.shape), ranks // 0.26)
+        yield "8 or 9 in 3% of the answers on a scale of 0 to 3", answers, options, "a code for"
+        yield "80% zeros", np.maximum(ranks - 0.8, 0), options, "exactly 0"
+        if "by" in options:
+            wrong = np.where(np.outer(options["by"] == 0, np.arange(n) == 0), 3.0, x)
+            yield "a column that is constant in one group", wrong, options, "constant in group"
+
+
+def found_in_studies(seeds):
+    named, tried = Counter(), Counter()
+    for x, codes, _, options in (study for study in map(clean_study, seeds) if len(study[0]) >= 50):
+        for case, wrong, given, words in spoil_study(x, codes, options):
+            with suppress(ValueError):
+                named[case] += any(words in said for said in warnings_of_fit(wrong, codes, **given))
+                tried[case] += 1
     for case, count in named.items():
         print(f"{case}: named in {count / tried[case]:.0%} of {tried[case]} tables of 50+ rows")
 
@@ -202,7 +236,7 @@ def main():
     parser.add_argument("--tables", type=int, default=500)
     parser.add_argument("--first", type=int, default=0)
     args = parser.parse_args()
-    for part in (quiet, studies, found):
+    for part in (quiet, studies, found, found_in_studies):
         if part.__name__ in args.only:
             part(range(args.first, args.first + args.tables))
     for part in (real, real_studies, updates, cost):

@@ -8,12 +8,15 @@ from pymc_block.tables.covariate_screening import code_finding, numeric_covariat
 from pymc_block.tables.table import Table
 
 
-def screen_new_rows(new: Table, fitted: Table | None) -> list[Finding]:
-    """Codes for missing values among the values and the covariates of new rows."""
+def screen_new_rows(new: Table, fitted: Table | None, ordinal: np.ndarray) -> list[Finding]:
+    """Codes for missing values among the values and the covariates of new rows.
+
+    The ``ordinal`` columns (n,) need no check, as a fit refuses a category that it does not know.
+    """
     if fitted is None:
         return []
     findings = []
-    if (cells := placeholders.foreign_codes(new.values, fitted.values)).any():
+    if (cells := placeholders.foreign_codes(new.values, fitted.values) & ~ordinal).any():
         t, i = np.argwhere(cells)[0]
         message = (
             f"a value of the new rows looks like a code for a missing one: "

@@ -94,7 +94,7 @@ def latent_blocks(
     blocks = result.partition
     if rows is not None:
         table = result.describe(result.read_rows(rows), covariates, by)
-        warn_of(screen_new_rows(table, result.observed))
+        warn_of(screen_new_rows(table, result.observed, result.discrete))
         scored = result.rows(table)
     elif covariates is not None or by is not None:
         raise ValueError("covariates and by describe new rows; pass rows too, or leave them out")

@@ -76,7 +76,7 @@ def log_predictive(
     """
     fit = read_result(idata, model, var_name)
     table = fit.describe(fit.read_rows(new_rows), covariates, by)
-    warn_of(screen_new_rows(table, fit.observed))
+    warn_of(screen_new_rows(table, fit.observed, fit.discrete))
     with one_blas_thread():
         scores, error = fit.log_predictive(table)
     result = pd.Series(scores, index=table.rows, name="log_predictive")
@@ -186,7 +186,7 @@ def predict(
         indexed = has_row_labels(covariates) if block_means is None else averages.indexed
         table = Table(np.full((T, blocks.n), np.nan), index, None, indexed=indexed)
     table = fit.describe(table, covariates, by)
-    warn_of(screen_new_rows(table, fit.observed))
+    warn_of(screen_new_rows(table, fit.observed, fit.discrete))
 
     kept = np.arange(draws) * length // draws
     chosen = (length * np.arange(chains)[:, None] + kept).ravel()
