@@ -22,7 +22,7 @@ _LEAST_OWN_VARIANCE = 0.05
 
 def find_causes(problem: Problem, draws: Draws) -> list[str]:
     """Each likely cause with its remedy. A cause counts only where it has left poor entries."""
-    causes = []
+    causes: list[str] = []
     if isinstance(problem.observation, Ordinal):
         columns = sorted({i for i, _ in _poor(draws, "cutpoints")})
         causes += _unused_categories(problem, problem.observation, columns)
