@@ -1,6 +1,7 @@
 """Helpers for errors and warnings."""
 
 import contextlib
+import copy
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
@@ -71,10 +72,16 @@ def check_choice(name: str, value: object, choices: Any) -> None:
 
 
 def read_seed(random_seed: object) -> np.random.Generator:
-    """The generator for a ``random_seed`` argument."""
-    if not isinstance(random_seed, np.random.Generator | None):
-        check_count("random_seed, if it is not a NumPy Generator,", random_seed, 0)
-    return np.random.default_rng(cast("int | np.random.Generator | None", random_seed))
+    """The generator for a ``random_seed`` argument, which may be any that ``pm.sample`` takes."""
+    if isinstance(random_seed, np.random.SeedSequence):
+        random_seed = copy.deepcopy(random_seed)  # spawning would change the caller's
+    if not isinstance(random_seed, bool | np.random.RandomState):
+        with contextlib.suppress(TypeError, ValueError):
+            return np.random.default_rng(cast("Any", random_seed))
+    raise ValueError(
+        "random_seed must be a whole number of at least 0, a list of such numbers, or a NumPy "
+        f"Generator, BitGenerator or SeedSequence, not {random_seed!r}"
+    )
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

@@ -1,6 +1,6 @@
 """The options' values, and names for the kinds of things that users pass."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -17,7 +17,15 @@ Scales: TypeAlias = Literal["auto", "sampled", "fixed"]
 Method: TypeAlias = Literal["auto", "exact", "gibbs", "nuts"]
 Given: TypeAlias = Literal["other_blocks", "all"]
 
-Seed: TypeAlias = int | np.random.Generator | None
+Seed: TypeAlias = (
+    int
+    | Sequence[int]
+    | np.ndarray
+    | np.random.SeedSequence
+    | np.random.BitGenerator
+    | np.random.Generator
+    | None
+)
 #: Rows of observations. ``ArrayLike`` takes in Polars frames and labelled arrays.
 TableLike: TypeAlias = "pd.DataFrame | xr.Dataset | Mapping[Any, Any] | ArrayLike"
 #: A value of each covariate for each row.
