@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import pymc_block as pb
+from pymc_block._util import memory
 from pymc_block._util.compat import ARVIZ_1, compare, read_elpd
 from pymc_block.engines.factors import record
 from pymc_block.workflow.loo.elpd import ELPD
@@ -179,6 +180,58 @@ def test_cells_never_meet_rows_or_other_cells(wide):
                 az.compare(pair)
             message = f"{caught.value} {caught.value.__cause__}"
             assert any(x in message for x in ("whole rows", "loo_cell", "different cells"))
+
+
+@pytest.fixture(scope="module")
+def cells_of(data, labels):
+    def score(table, blocks=labels):
+        blocks = blocks.to_numpy() if isinstance(table, np.ndarray) else blocks
+        return quiet_loo(quick_fit(table, blocks, kind="covariance"))
+
+    return score
+
+
+@pytest.mark.parametrize("method", ["BB-pseudo-BMA", None])
+def test_the_bayesian_bootstrap_gets_the_rows_as_they_are(method, wide):
+    elpd = {name: wide.elpd[name] for name in ("one", "true")}
+    with az.rc_context({"stats.ic_compare_method": "stacking" if method else "bb-pseudo-bma"}):
+        table = az.compare(elpd, method=method, **{"round_to": "none"} if ARVIZ_1 else {"seed": 1})
+    for name, x in elpd.items():
+        # The SD of a sum under Dirichlet weights. ArviZ's 1,000 of them give it to 2.3%.
+        expected = 30 * read_elpd(x)[0].values.std() / np.sqrt(31)
+        assert_allclose(table["se"][name], expected, rtol=0.1)
+
+
+@pytest.mark.parametrize("form", ["frame", "array", "earlier release"])
+def test_arviz_pairs_rows_in_any_order(form, data, cells_of, rng):
+    data = data.mask(rng.random(data.shape) < 0.02)
+    order = rng.permutation(len(data))
+    if form == "array":
+        shuffled = cells_of(data.to_numpy()[order])
+    else:
+        shuffled = cells_of(data.iloc[order, ::-1])
+    if form == "earlier release":
+        del (vars(shuffled) if ARVIZ_1 else shuffled)["row_digests"]
+    one, before = cells_of(data, [0] * 10), read_elpd(shuffled)[0].copy()
+    difference = before.values - read_elpd(one)[0].values[order]
+    for pair in ({"one": one, "four": shuffled}, {"four": shuffled, "one": one}):
+        assert_allclose(compare(pair)["dse"].max(), np.sqrt(len(data)) * difference.std())
+    assert read_elpd(shuffled)[0].identical(before)
+
+
+def test_a_comparison_of_other_values_gives_a_warning(data, cells_of):
+    pair = {"left": cells_of(data.iloc[:, :8]), "right": cells_of(data.iloc[:, 2:])}
+    with pytest.warns(pb.BlockWarning, match="rows of 'right' do not have the values"):
+        compare(pair)
+
+
+def test_a_wide_ordinal_fit_is_refused_if_it_would_not_fit(rng, monkeypatch):
+    answers = (rng.normal(size=(64, 60)) + rng.normal(size=(64, 1)) > 0).astype(int)
+    idata = quick_fit(answers, np.arange(60) % 2, likelihood="ordinal", draws=200, tune=10)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 8 * 400 * answers.size)
+    with pytest.raises(MemoryError, match=r"60 columns under 400 draws.*None, None, 10"):
+        quiet_loo(idata)
+    assert quiet_loo(idata.sel(draw=slice(None, None, 10))).n_samples == 40
 
 
 def test_it_never_holds_draws_times_cells(rng):

@@ -11,6 +11,7 @@ from pymc_block._util.types import FitResult
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.workflow.loo.elpd import CellElpd
 from pymc_block.workflow.loo.estimate import leave_cells_out, scale_optimism
+from pymc_block.workflow.loo.pairing import row_digests
 from pymc_block.workflow.loo.psis import LEAST_DRAWS, good_k
 from pymc_block.workflow.loo.rivals import Measure
 from pymc_block.workflow.reader import read_result
@@ -44,7 +45,8 @@ def loo(
     draws and the cells, and their product is never held.
 
     Predicting a cell is an easier task than predicting a row, and depends less on what all
-    variables share. So ``az.compare`` takes these results only with one another.
+    variables share. So ``az.compare`` takes these results only with one another. It pairs
+    their rows by label, in whatever order they were fitted.
 
     An ordinal cell's probability is given a draw of the rest of its latent row, which the
     importance sampling integrates out. That uses at most 1,000 draws, and gives no ``p``.
@@ -116,6 +118,7 @@ def score_cells(fit: Result, cores: int | None, progressbar: bool) -> CellElpd:
         good_k(len(rows)),
         optimism,
         Measure(int(fit.discrete.sum())),
+        row_digests(table.values),
     )
 
 

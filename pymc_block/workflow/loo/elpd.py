@@ -1,6 +1,5 @@
 """The ``ELPDData`` of leaving out cells, for both versions of ArviZ."""
 
-from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -12,6 +11,7 @@ import xarray as xr
 from pymc_block._util.compat import ARVIZ_1
 from pymc_block._util.messages import quote
 from pymc_block.tables.coordinates import FEATURE, OBS
+from pymc_block.workflow.loo.pairing import pair_rows
 from pymc_block.workflow.loo.rivals import Measure, being_compared
 
 if ARVIZ_1:
@@ -44,6 +44,7 @@ class CellElpd(_Base):
         good_k: float,
         scale_optimism: float,
         measure: Measure,
+        row_digests: np.ndarray,
     ) -> "CellElpd":
         """From each cell's value and Pareto k (obs, feature), with NaN in the gaps."""
         by_row = cells.sum(FEATURE).rename(BY_ROW)
@@ -61,6 +62,7 @@ class CellElpd(_Base):
             "good_k": good_k,
         }
         own = {"elpd_cell": cells, "scale_optimism": scale_optimism, "measure": measure}
+        own["row_digests"] = row_digests
         if not ARVIZ_1:
             return cls(data=list((fields | own).values()), index=list(fields | own))
         result = cls(**fields, **({"kind": _KIND} if "kind" in cls.__dataclass_fields__ else {}))
@@ -110,33 +112,22 @@ class CellElpd(_Base):
         return result
 
     def __deepcopy__(self, memo: object = None) -> "CellElpd":
-        """A copy, which for ``az.compare`` alone has each row relative to its best model.
+        """A copy, which for ``az.compare`` alone has its rows lined up with those of its rivals.
 
-        ArviZ works on copies, and exponentiates their rows' values to find stacking weights. For a
-        few hundred cells that underflows. A shift that all models share changes no entry of its
-        table, and this is the only moment at which a result meets the others.
+        ArviZ works on copies, and this is the only moment at which a result meets the others. It
+        exponentiates the rows' values to find stacking weights, which underflows for a few hundred
+        cells. So for stacking each row is relative to its best model, which changes no entry of
+        the table. The Bayesian bootstrap takes ``se`` from the rows, and gets them as they are.
         """
-        result = self.copy()
-        if rivals := being_compared():
-            self._check_rivals(rivals)
-            best = np.max([rival[BY_ROW].values for rival in rivals.values()], axis=0)
-            result[BY_ROW].values -= best
-        return result
-
-    def _check_rivals(self, rivals: Mapping[Any, Any]) -> None:
+        result, (rivals, stacking) = self.copy(), being_compared()
+        if not rivals:
+            return result
         if others := [name for name, rival in rivals.items() if not isinstance(rival, CellElpd)]:
             raise ValueError(
                 f"{quote(others)} predicts whole rows, but pymc_block.loo predicts cells from the "
                 "rest of their row, which is an easier task; use pymc_block.loo for every model"
             )
-        scored = self["elpd_cell"].notnull()
-        for name, rival in rivals.items():
-            theirs = rival["elpd_cell"].notnull()
-            same = theirs.shape == scored.shape and np.array_equal(
-                theirs.sum(FEATURE), scored.sum(FEATURE)
-            )
-            if not same:
-                raise ValueError(
-                    f"{name!r} and another model were scored on different cells; fit all of them "
-                    "to the same rows and columns"
-                )
+        paired = {id(x): x[BY_ROW][pair_rows(rivals, name)] for name, x in rivals.items()}
+        best = np.max([x.values for x in paired.values()], axis=0) if stacking else 0.0
+        result[BY_ROW] = paired[id(self)] - best
+        return result

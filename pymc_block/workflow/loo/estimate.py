@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from pymc_block._util.batches import batches
+from pymc_block._util.memory import available_bytes, check_memory
 from pymc_block._util.progress import progress
-from pymc_block._util.threads import each_in_threads
+from pymc_block._util.threads import count_cores, each_in_threads
 from pymc_block.model.rows import RowModel
 from pymc_block.workflow.loo.psis import LeftOut, leave_out
 
@@ -39,9 +40,23 @@ def leave_cells_out(
     with progress("Leaving out each cell", T, show) as advance:
         for positions, piece in _pieces(rows, T):
             parts = [slice(start, start + step) for start in range(0, len(positions), step)]
+            threads = _threads_that_fit(piece, min(step, len(positions)), cores)
             fill(piece, positions, parts[0])  # what it works out once then serves all threads
-            each_in_threads(partial(fill, piece, positions), parts[1:], cores)
+            each_in_threads(partial(fill, piece, positions), parts[1:], threads)
     return LeftOut(*result)
+
+
+def _threads_that_fit(rows: RowModel, rows_each: int, cores: int | None) -> int:
+    """How many threads have the memory for so many rows each. ``MemoryError`` if none has."""
+    D, n, K = len(rows), rows.partition.n, rows.partition.K
+    each = D * rows_each * n
+    shared = D * (4 * n + 2 * K**2)  # the precision matrices, while they are worked out
+    check_memory(
+        shared + each,
+        f"leaving out the cells of {n:,} columns under {D:,} draws",
+        "use fewer draws, as with pb.loo(idata.sel(draw=slice(None, None, 10)))",
+    )
+    return max(1, min(count_cores(cores), (available_bytes() // 8 - shared) // each))
 
 
 def _pieces(rows: RowModel, T: int) -> Iterator[tuple[np.ndarray, RowModel]]:
