@@ -14,16 +14,17 @@ from pymc_block._util.interrupts import interruptible
 from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import quote, warn, warning_once
 from pymc_block._util.progress import progress
-from pymc_block._util.types import FitResult
+from pymc_block._util.types import FitResult, Seed
 from pymc_block.engines.base import Sampling
 from pymc_block.engines.mcmc.diagnostics import chain_doubts
 from pymc_block.engines.nuts import sampler
-from pymc_block.engines.nuts.any_model import PLAIN_TUNE, NoGradientError, Target
+from pymc_block.engines.nuts.any_model import PLAIN_TUNE, Target, UnsuitableModelError
 from pymc_block.engines.nuts.engine import Nuts
-from pymc_block.engines.nuts.recorder import Recorder
+from pymc_block.engines.nuts.points import evaluate
 from pymc_block.engines.nuts.scale_priors import pulls
+from pymc_block.workflow.sample_densities import Densities, as_names, keeping_draws
 from pymc_block.workflow.sample_options import SampleOptions, find_obstacle, read_options
-from pymc_block.workflow.sample_result import add_densities, write
+from pymc_block.workflow.sample_result import Writer
 
 
 def sample(
@@ -32,7 +33,7 @@ def sample(
     tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool | str = True,
     var_names: Sequence[str] | None = None,
     initvals: Any = None,
@@ -55,7 +56,7 @@ def sample(
         NUTS. A few short pilot runs, which find the coordinates, come before it.
     chains, cores : int, optional
         The default is up to four cores, and a chain for each but at least two.
-    random_seed : int or numpy.random.Generator, optional
+    random_seed : int, list of int, SeedSequence, BitGenerator or Generator, optional
         The same seed gives the same draws, on any number of cores.
     progressbar : bool, default True
         Show progress.
@@ -71,7 +72,7 @@ def sample(
     **kwargs
         Any other argument of ``pm.sample``, such as ``target_accept``. What only that can do
         (``step``, ``callback``, ``trace``, another ``nuts_sampler`` or ``init``, discrete
-        variables, and so on) is handed over to it, with a warning. In PyTensor's mode
+        variables, minibatches, and so on) is handed over to it, with a warning. In PyTensor's mode
         ``"FAST_COMPILE"`` the model runs in NumPy, which is quicker for a small one.
 
     Returns
@@ -85,7 +86,8 @@ def sample(
     -----
     BlockWarning
         If the chains are poor, or if independent priors on many scales together move a
-        within-block correlation by more than a posterior SD.
+        within-block correlation by more than a posterior SD. Also in place of any error after
+        the sampling, so that the draws are kept.
 
     Examples
     --------
@@ -98,23 +100,38 @@ def sample(
     (2, 300, 2, 2)
     """
     model = pm.modelcontext(model)
+    given: dict[str, Any]
     given = {"tune": tune, "chains": chains, "cores": cores, "random_seed": random_seed}
     given |= {"var_names": var_names, "initvals": initvals, "idata_kwargs": idata_kwargs}
     given = {name: x for name, x in given.items() if x is not None}
     given |= {"draws": draws, "progressbar": progressbar, **kwargs}
     if not model.free_RVs:
         raise pm.exceptions.SamplingError("the model has no free variables to sample")
+    densities = Densities.read(model, idata_kwargs or {}, var_names)
+    if var_names is not None:
+        given["var_names"] = [*as_names(var_names), *densities.borrowed]
     if not (reason := find_obstacle(model, given)):
         try:
-            return _sample(model, read_options(given))
-        except NoGradientError:
-            reason = "the model's log density has no gradient"
+            return _sample(model, read_options(given), densities)
+        except UnsuitableModelError as error:
+            reason = str(error)
+            given["nuts_sampler"] = "pymc"  # nutpie, PyMC 6's default, fails on minibatches
     warn(f"{reason}, so pm.sample takes over, and whitens nothing")
-    return pm.sample(model=model, **given)
+    return _hand_over(model, given, densities)
+
+
+def _hand_over(model: pm.Model, given: Mapping[str, Any], densities: Densities) -> FitResult:
+    """``pm.sample``, except that it would lose the draws if it failed at the densities."""
+    if not densities.groups or not given.get("return_inferencedata", True):
+        return pm.sample(model=model, **given)
+    rest = {key: x for key, x in given["idata_kwargs"].items() if key not in densities.groups}
+    idata = pm.sample(model=model, **{**given, "idata_kwargs": rest})
+    densities.add(idata, given.get("compile_kwargs") or {})
+    return idata
 
 
 @interruptible()
-def _sample(model: pm.Model, options: SampleOptions) -> FitResult:
+def _sample(model: pm.Model, options: SampleOptions, densities: Densities) -> FitResult:
     rng, sampling, idata_kwargs = options.rng, options.sampling, options.idata_kwargs
     with warning_once() as messages:
         with sampler.compiling, progress("Compiling", None, options.progressbar):
@@ -122,8 +139,9 @@ def _sample(model: pm.Model, options: SampleOptions) -> FitResult:
                 transformed = bool(idata_kwargs.get("include_transformed"))
                 target = Target(model, options.initvals, rng, same_coordinates=transformed)
                 variables = _recorded(model, options.var_names, transformed)
-                record = Recorder(target.model, variables, target.shapes, target.start)
-            _check_memory(sampling, len(target.start), record.width, idata_kwargs["save_warmup"])
+                write = Writer(target, variables, idata_kwargs)
+                width = write.width + _density_width(target, densities)
+            _check_memory(sampling, len(target.start), width, idata_kwargs["save_warmup"])
             if options.mode != "FAST_COMPILE":
                 target.compile()
         began = time.perf_counter()
@@ -141,9 +159,11 @@ def _sample(model: pm.Model, options: SampleOptions) -> FitResult:
             "coordinates": "plain" if run.obstacle else "whitened",
             "gradients": run.gradients,
         }
-        idata = write(model, run, record, idata_kwargs, attrs)
-        add_densities(idata, model, idata_kwargs, options.mode)
-        doubts = _judge(idata) if options.checks else ""
+        idata, doubts = write(run, attrs), ""
+        densities.add(idata, {"mode": options.mode})
+        if options.checks:
+            with keeping_draws("judge the chains"):
+                doubts = _judge(idata)
         if run.obstacle:
             note = f"{run.obstacle}, so whitening cannot help, and plain NUTS was used"
             if doubts:
@@ -153,7 +173,8 @@ def _sample(model: pm.Model, options: SampleOptions) -> FitResult:
         for reason in Nuts().explain(doubts):
             warn(f"the posterior is unreliable: {reason}")
         if options.checks:
-            _warn_of_scale_priors(target, sampler.points(run.trace))
+            with keeping_draws("judge the priors of the scales"):
+                _warn_of_scale_priors(target, sampler.points(run.trace))
         idata.posterior.attrs |= {"doubts": doubts, "warnings": "\n".join(messages)}
     return idata
 
@@ -161,7 +182,6 @@ def _sample(model: pm.Model, options: SampleOptions) -> FitResult:
 def _recorded(model: pm.Model, names: Sequence[str] | None, transformed: bool) -> dict[str, Any]:
     known = {x.name: x for x in model.unobserved_RVs}
     if names is not None:
-        names = [names] if isinstance(names, str) else list(names)
         if unknown := [name for name in names if name not in known]:
             raise ValueError(
                 f"var_names has {quote(unknown)}, but the model's free variables and "
@@ -174,6 +194,14 @@ def _recorded(model: pm.Model, names: Sequence[str] | None, transformed: bool) -
     return known | {x.name: x for x in values if x.name not in known}
 
 
+def _density_width(target: Target, densities: Densities) -> int:
+    """How many numbers the densities hold for each draw."""
+    model = target.model
+    variables = [model[name] for names in densities.groups.values() for name in names]
+    terms = model.logp(variables, sum=False) if variables else []
+    return sum(evaluate(model, target.shapes, target.start, x).size for x in terms)
+
+
 def _check_memory(sampling: Sampling, size: int, width: int, warm_up_too: bool) -> None:
     # nutpie keeps its warm-up, and its result is a copy of its buffers.
     steps = sampling.draws + sampling.warm_up(PLAIN_TUNE)
@@ -181,7 +209,7 @@ def _check_memory(sampling: Sampling, size: int, width: int, warm_up_too: bool) 
     check_memory(
         sampling.chains * (2 * steps * size + recorded * width),
         f"{sampling.chains * sampling.draws:,} draws of {width:,} numbers",
-        "lower draws or chains, or leave large deterministics out of var_names",
+        "lower draws or chains, or leave out large deterministics (by var_names) or log_likelihood",
     )
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from threadpoolctl import threadpool_limits
 
 from pymc_block._util.messages import check_count, quote, read_seed
@@ -67,8 +66,6 @@ def find_obstacle(model: pm.Model, given: Mapping[str, Any]) -> str:
     """What in the model or the arguments needs ``pm.sample``, or nothing."""
     if discrete := [model.values_to_rvs[x].name for x in model.discrete_value_vars]:
         return f"NUTS cannot move the discrete {quote(discrete)}"
-    if any(isinstance(rv.owner.op, MinibatchRandomVariable) for rv in model.observed_RVs):
-        return "the model has minibatches"
     needs = [name for name, values in _ONLY.items() if given.get(name, values[0]) not in values]
     needs += [name for name in given if name not in (*_ONLY, *_IDLE, *_HONOURED, *_NUTS_KEYS)]
     for name, keys in [
@@ -112,7 +109,7 @@ def read_options(given: Mapping[str, Any]) -> SampleOptions:
     keep_warm_up = not given.get("discard_tuned_samples", True)
     return SampleOptions(
         sampling=sampling,
-        rng=_generator(given.get("random_seed")),
+        rng=read_seed(given.get("random_seed")),
         progressbar=bool(given["progressbar"]) and not given.get("quiet"),
         quiet=bool(given.get("quiet")),
         var_names=given.get("var_names"),
@@ -123,8 +120,3 @@ def read_options(given: Mapping[str, Any]) -> SampleOptions:
         checks=bool(given.get("compute_convergence_checks", True)),
         blas_cores=blas_cores,
     )
-
-
-def _generator(seed: Any) -> np.random.Generator:
-    """PyMC also takes a list of whole numbers."""
-    return np.random.default_rng(seed) if np.ndim(seed) else read_seed(seed)

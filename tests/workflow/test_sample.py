@@ -1,5 +1,6 @@
 """`pb.sample`. The models run in NumPy, but for one."""
 
+import importlib
 import os
 import signal
 import threading
@@ -14,9 +15,11 @@ import pytest
 import xarray as xr
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.raise_op import Assert
 from scipy import stats
 
 import pymc_block as pb
+from pymc_block._util import memory
 from pymc_block._util.compat import ARVIZ_1, get_group
 from pymc_block.engines.nuts import any_model
 from pymc_block.engines.nuts.recorder import Recorder
@@ -231,9 +234,148 @@ def test_bad_input_is_refused(options, message, tiny):
         pb.sample(model=tiny, **QUIET | options)
 
 
+@pytest.mark.parametrize("place", ["potential", "observed"])
+def test_a_random_log_density_goes_to_pm_sample(place, rng, monkeypatch):
+    monkeypatch.setattr(pm, "sample", lambda **given: given)
+    with pm.Model(), pytest.warns(pb.BlockWarning, match="random, as with minibatches"):
+        mu, batch = pm.Normal("mu"), pm.Minibatch(rng.normal(size=20), batch_size=5)
+        if place == "potential":
+            pm.Potential("y", 4 * pm.logp(pm.Normal.dist(mu), batch))
+        else:
+            pm.Normal("y", mu, observed=batch, total_size=20)
+        assert pb.sample(**SHORT)["nuts_sampler"] == "pymc"  # nutpie would raise
+
+
+def test_so_does_a_model_that_redefines_its_log_density(monkeypatch):
+    class Tempered(pm.Model):
+        def logp(self, *args, **kwargs):
+            return super().logp(*args, **kwargs) / 2
+
+    monkeypatch.setattr(pm, "sample", lambda **given: "theirs")
+    with Tempered(), pytest.warns(pb.BlockWarning, match="Tempered has a logp method"):
+        pm.Normal("x")
+        assert pb.sample(**SHORT) == "theirs"
+
+
+def test_the_components_of_a_mixture_are_not_random():
+    with pm.Model() as model:
+        pm.Mixture("x", [0.5, 0.5], [pm.Normal.dist(-1), pm.Normal.dist(1)])
+    assert target_of(model)[0].logp(np.zeros(1))[0] == pytest.approx(stats.norm.logpdf(1))
+
+
+@pytest.mark.skipif(not hasattr(pm, "FrozenModel"), reason="this PyMC cannot freeze a model")
+def test_a_frozen_model_gives_the_right_results_and_stays_as_it_was(rng):
+    from pymc.model.transform import freeze_model
+
+    Y, blocks = simulate(np.array([[0.5]]), np.zeros(3, int), 40, rng), [0] * 3
+    with pm.Model() as model:
+        rho = pb.BlockCorrelationPrior("rho", blocks)
+        pb.BlockMvNormal("y", rho=rho, partition=blocks, observed=pm.Data("Y", Y))
+    used, fresh = freeze_model(model), freeze_model(model)
+    point = {model.value_vars[0].name: np.array([0.3])}
+    expected = used.compile_logp()(point)
+    target_of(fresh)
+    assert fresh.compile_logp()(point) == pytest.approx(expected)
+    with used:
+        idata = pb.sample(idata_kwargs={"log_likelihood": True}, **SHORT)
+        scores = pb.log_predictive(idata, Y)
+    rho = idata.posterior["rho"].values.ravel()
+    dense = np.array(
+        [stats.multivariate_normal(cov=r + (1 - r) * np.eye(3)).logpdf(Y) for r in rho]
+    )
+    np.testing.assert_allclose(idata.log_likelihood["y"].values.reshape(16, 40), dense)
+    np.testing.assert_allclose(scores, np.log(np.exp(dense).mean(axis=0)))
+    # The prior is uniform, and the sampler's coordinate is linear in log((1 + 2ρ) / (1 − ρ)).
+    logp = dense.sum(axis=1) + np.log((1 + 2 * rho) * (1 - rho))
+    assert np.ptp(idata.sample_stats["lp"].values.ravel() - logp) < 1e-8 < np.ptp(logp)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda top: pm.Uniform("sigma", 0, top, shape=5),
+        lambda top: pm.Truncated("sigma", pm.Exponential.dist(2), 0, top, shape=5),
+    ],
+)
+def test_a_bound_may_depend_on_a_flat_prior(prior, rng):
+    Y = 3 * simulate(RHO, CODES, 30, rng)
+    with pm.Model() as model:
+        sigma = prior(pm.HalfFlat("top"))
+        pb.BlockMvNormal("y", rho=RHO, sigma=sigma, partition=CODES, observed=Y)
+    start = target_of(model, top=10.0)[1]
+    np.testing.assert_allclose(start["sigma"], np.sqrt((Y**2).mean(axis=0)))
+    assert (target_of(model)[1]["sigma"] < 1).all()  # the estimates lie beyond the bound
+
+
+def test_a_seed_sequence_is_a_seed(tiny):
+    seeds = (SEED, np.random.SeedSequence(SEED))
+    a, b = (pb.sample(model=tiny, **SHORT | {"random_seed": x}).posterior["mu"] for x in seeds)
+    assert a.equals(b)
+
+
+@pytest.mark.filterwarnings("ignore:pb.sample cannot honour")
+@pytest.mark.parametrize("sampler", [None, "pymc"])
+def test_the_densities_need_no_variable_in_var_names(sampler):
+    y = np.array([0.5, 2.0, -1.0])
+    with pm.Model(coords={"side": ["left", "right"]}):
+        mu, scale = pm.Normal("mu", dims="side"), pm.HalfNormal("scale", initval=2.0)
+        pm.Normal("y", pm.Deterministic("total", mu.sum()), scale, observed=y)
+        asked = {"log_likelihood": True, "log_prior": ["scale"], "include_transformed": True}
+        options = {"var_names": ["total", "scale"], "idata_kwargs": asked, "nuts_sampler": sampler}
+        idata = pb.sample(discard_tuned_samples=False, **SHORT | options)
+    for group in (idata.posterior, idata.warmup_posterior):
+        assert "mu" not in group and "side" not in group.dims
+    total, scale = (idata.posterior[name].values for name in ("total", "scale"))
+    expected = stats.norm(total[..., None], scale[..., None]).logpdf(y)
+    np.testing.assert_allclose(idata.log_likelihood["y"], expected)
+    np.testing.assert_allclose(idata.log_prior["scale"], stats.halfnorm.logpdf(scale))
+
+
+def test_no_error_after_the_sampling_loses_the_draws(monkeypatch):
+    def fail(*args, **kwargs):
+        raise MemoryError("no room")
+
+    module = importlib.import_module("pymc_block.workflow.sample")
+    for owner, name in [
+        (pm, "compute_log_likelihood"),
+        (module, "chain_doubts"),
+        (module, "pulls"),
+    ]:
+        monkeypatch.setattr(owner, name, fail)
+    with pm.Model(), pytest.warns(pb.BlockWarning, match="the draws are kept") as caught:
+        x = pm.Normal("x")
+        pm.Normal("y", x, observed=1.0)
+        pm.Deterministic("twice", 2 * x)
+        pm.Deterministic("fragile", Assert("x has left its start")(x, pt.eq(x, 0)))
+        options = {"var_names": ["twice", "fragile"], "idata_kwargs": {"log_likelihood": True}}
+        idata = pb.sample(8, tune=8, **QUIET | options)
+    causes = [str(x.message).partition("could not ")[2] for x in caught]
+    assert causes[0] == "record 'fragile': AssertionError: x has left its start"
+    assert [cause.endswith("MemoryError: no room") for cause in causes[1:]] == [True] * 3
+    np.testing.assert_allclose(idata.posterior["twice"], 2 * idata.posterior["x"])
+    assert idata.posterior["x"].std() > 0
+
+
+@pytest.mark.parametrize(
+    ("idata_kwargs", "message"),
+    [
+        ({"log_likelihood": ["mu"]}, "has 'mu', but the model's observed variables are 'y'"),
+        ({"coords": {"side": list("abc")}}, "conflicting sizes for dimension 'side'"),
+        ({"log_likelihood": True}, "GB of memory"),
+    ],
+)
+def test_what_cannot_be_recorded_is_refused_before_the_sampling(
+    idata_kwargs, message, tiny, monkeypatch
+):
+    monkeypatch.delattr(nutpie, "sample")
+    monkeypatch.setattr(memory, "available_bytes", lambda: 8 * 2000 * 20)  # the likelihood's size
+    with pytest.raises((ValueError, MemoryError), match=message):
+        pb.sample(model=tiny, idata_kwargs=idata_kwargs, **QUIET)
+
+
 def test_a_funnel_says_so():
     with pm.Model(), pytest.warns(pb.BlockWarning) as caught:
-        pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 2)), shape=2)
+        pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 2)), shape=9)
         idata = pb.sample(20, tune=20, **QUIET)
     assert idata.posterior.attrs["coordinates"] == "plain"
     assert "funnel, so whitening cannot help, and plain NUTS" in str(caught[0].message)

@@ -11,6 +11,8 @@ import pymc as pm
 import pytensor
 from pymc.exceptions import SamplingError
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from pymc_block._util.progress import progress
 from pymc_block.engines.base import Sampling
@@ -19,6 +21,7 @@ from pymc_block.engines.nuts.compiled import compile_logp, ordinary_logp
 from pymc_block.engines.nuts.pilot import SMALL, Density, climb, find_coordinates
 from pymc_block.engines.nuts.points import Logp, Shapes
 from pymc_block.engines.nuts.structure import layouts
+from pymc_block.engines.nuts.view import has_own_logp, view_of
 
 #: The default warm-up in whitened coordinates, where little but the step size is left to find, and
 #: in plain ones, where it is nutpie's own.
@@ -27,8 +30,8 @@ WHITENED_TUNE, PLAIN_TUNE = 100, 400
 _SMALL_WHITENED_TUNE = 200
 
 
-class NoGradientError(Exception):
-    """PyTensor cannot differentiate the model's logp."""
+class UnsuitableModelError(Exception):
+    """The model needs ``pm.sample``. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,17 @@ class Target:
         *,
         same_coordinates: bool,
     ) -> None:
+        if has_own_logp(model):
+            raise UnsuitableModelError(f"{type(model).__name__} has a logp method of its own")
+        if any(isinstance(x.type, RandomType) for x in graph_inputs([view_of(model).logp()])):
+            raise UnsuitableModelError("the model's log density is random, as with minibatches")
         self.model, self.start, self.shapes = starts.at_estimates(
             model, initvals, int(rng.integers(2**31)), same_coordinates=same_coordinates
         )
         try:
             self.logp = ordinary_logp(self.model, self.shapes, numba=False)
         except (NotImplementedError, NullTypeGradError) as error:
-            raise NoGradientError from error
+            raise UnsuitableModelError("the model's log density has no gradient") from error
         value, gradient = _guarded(self.logp)(self.start)
         if not np.isfinite(value + gradient.sum()):
             raise SamplingError(

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
@@ -60,3 +61,11 @@ def of_point(
     # In PyTensor 2, asking for a rewrite before its module is imported makes that import fail.
     lower = ["lower_xtensor"] if "pytensor.xtensor" in sys.modules else []
     return point, rewrite_graph(outputs, include=["inline_ofg_expansion", *lower])
+
+
+def evaluate(model: pm.Model, shapes: Shapes, point: np.ndarray, x: Variable) -> np.ndarray:
+    """A graph of the model's variables at a point. It draws nothing, as a flat prior could not."""
+    joined, (output,) = of_point(model, shapes, model.replace_rvs_by_values([x]))
+    function = pytensor.function([joined], output, "FAST_COMPILE", on_unused_input="ignore")
+    with np.errstate(all="ignore"):
+        return np.asarray(function(point))

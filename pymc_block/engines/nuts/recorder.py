@@ -18,7 +18,7 @@ class Recorder:
     """Evaluates named graphs of a model's variables at many points.
 
     It runs in NumPy, which takes less time than compiling would. It is tried on the point
-    ``trial`` as it is made, so that it cannot fail after the sampling.
+    ``trial`` as it is made, so that most faults show before the sampling.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Recorder:
         for batch in batches(len(flat), max(flat.shape[1], self.width)):
             for result, x in zip(results, self._evaluate(flat[batch]), strict=True):
                 result[batch] = x
-        shaped = (x.reshape(*points.shape[:-1], *x.shape[1:]) for x in results)
+        shaped = (x.reshape(points.shape[:-1] + x.shape[1:]) for x in results)
         return dict(zip(self.names, shaped, strict=True))
 
     def _evaluate(self, points: np.ndarray) -> list[np.ndarray]:

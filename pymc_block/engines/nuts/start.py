@@ -1,9 +1,10 @@
 """Start a model at closed-form estimates, without changing its posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -17,13 +18,16 @@ from pymc_block.distributions.base import constant
 from pymc_block.distributions.ops.patterns import as_regression
 from pymc_block.distributions.priors.correlation import BlockCorrelationRV
 from pymc_block.distributions.transform import BlockCorrelation
-from pymc_block.engines.nuts.points import Shapes, join, plain_tensor
+from pymc_block.engines.nuts.points import Shapes, evaluate, join
 from pymc_block.engines.nuts.structure import Rows, find_rows, parents, places, plain_variable
+from pymc_block.engines.nuts.view import view_of
 from pymc_block.labels.partition import Partition
 from pymc_block.model.blocks.moments import Moments
 
 #: Rows of uncorrelated variables that are added to the data's, so that an estimate always exists.
 _PRIOR_ROWS = 2.0
+#: Gives the value of a graph of the model's variables at the start.
+AtStart: TypeAlias = Callable[[Variable], np.ndarray]
 
 
 def at_estimates(
@@ -36,13 +40,12 @@ def at_estimates(
     """
     given = {rv: x for rv, x in model.rvs_to_initial_values.items() if x is not None}
     given |= convert_str_to_rv_dict(model, dict(initvals))
-    estimates, transforms = {}, dict(model.rvs_to_transforms)
+    scales, estimates, transforms = {}, {}, dict(model.rvs_to_transforms)
     found = [(rows, x) for rows in find_rows(model) if (x := _residuals(model, rows)) is not None]
     # A parameter that several variables share gets the estimate from the most rows.
     for rows, residuals in sorted(found, key=lambda pair: len(pair[1])):
         sd = np.sqrt(np.nanmean(residuals**2, axis=0))
-        if (sigma := _free_variable(model, rows.params[1])) is not None:
-            estimates[sigma] = sd if prod(_shape(sigma)) == sd.size else sd.mean()
+        scales[rows.params[1]] = sd
         for rv in _correlations(model, rows):
             rho = estimates[rv] = _correlation(np.nan_to_num(residuals / sd), rows.blocks)
             if not same_coordinates:
@@ -50,14 +53,16 @@ def at_estimates(
     # PyMC cannot take numbers as the initial values of variables from `pymc.dims`.
     named = {rv: x for rv, x in given.items() if hasattr(rv, "dims") and not isinstance(x, str)}
     others = {rv: x for rv, x in given.items() if rv not in named}
-    # Models are not copied, as PyMC cannot copy all of them. The view shares all but two tables.
-    view = object.__new__(type(model))
-    vars(view).update(vars(model), rvs_to_transforms=transforms, rvs_to_initial_values=others)
+    view = view_of(model, transforms, others)
     point, shapes = join(view, make_initial_point_fn(model=view)(seed))
-    at = places(view, shapes)
-    for rv, value in (estimates | named).items():
-        if rv not in others:
-            coordinates = _forward(rv, transforms[rv], value)
+    at, at_start = places(view, shapes), partial(evaluate, view, shapes, point)
+    for sigma, sd in scales.items():
+        if (rv := _free_variable(model, sigma, at_start)) is not None:
+            estimates[rv] = sd if at_start(rv).size == sd.size else np.asarray(sd.mean())
+    values = estimates | named
+    for rv in model.free_RVs:  # in this order, since a variable's bounds may be earlier variables
+        if rv in values and rv not in others:
+            coordinates = _forward(rv, transforms[rv], values[rv], at_start)
             # An estimate may lie outside its prior's support.
             point[at[rv]] = np.where(
                 np.isfinite(coordinates) | (rv in named), coordinates, point[at[rv]]
@@ -85,16 +90,13 @@ def stages(model: pm.Model, shapes: Shapes) -> list[np.ndarray]:
     return [means, spreads]
 
 
-def _forward(rv: Variable, transform: Any, x: Any) -> np.ndarray:
+def _forward(rv: Variable, transform: Any, x: Any, at_start: AtStart) -> np.ndarray:
     """The coordinates at which a free variable is x."""
-    x, shape = np.asarray(x, dtype=rv.dtype), _shape(rv)
+    x, shape = np.asarray(x, dtype=rv.dtype), at_start(rv).shape
     x = x.reshape(shape) if x.size == prod(shape) else np.broadcast_to(x, shape)
     if transform is None:
         return x
-    value = rv.type.make_constant(np.array(x))
-    with np.errstate(all="ignore"):
-        forward = plain_tensor(transform.forward(value, *rv.owner.inputs))
-        return pm.draw(forward, mode="FAST_COMPILE", random_seed=0)
+    return at_start(transform.forward(rv.type.make_constant(np.array(x)), *rv.owner.inputs))
 
 
 def _residuals(model: pm.Model, rows: Rows) -> np.ndarray | None:
@@ -131,18 +133,14 @@ def _covariates(mu: Variable, T: int) -> np.ndarray:
     return X - X.mean(axis=0) if usable else np.empty((T, 0))
 
 
-def _free_variable(model: pm.Model, sigma: Variable) -> Variable | None:
+def _free_variable(model: pm.Model, sigma: Variable, at_start: AtStart) -> Variable | None:
     """The free variable that ``sigma`` is, but for its shape."""
     found = parents(model, [sigma])
     if len(found) != 1 or model.rvs_to_transforms[found[0]] is None:
         return None
     (rv,) = found
-    trial = np.full(_shape(rv), np.e, dtype=rv.dtype)
+    trial = np.full(at_start(rv).shape, np.e, dtype=rv.dtype)
     return rv if np.allclose(sigma.eval({rv: trial}, mode="FAST_COMPILE"), np.e) else None
-
-
-def _shape(rv: Variable) -> tuple[int, ...]:
-    return tuple(pm.draw(plain_tensor(rv).shape, mode="FAST_COMPILE", random_seed=0))
 
 
 def _correlations(model: pm.Model, rows: Rows) -> list[Variable]:

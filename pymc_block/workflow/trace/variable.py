@@ -40,7 +40,7 @@ class RowVariable:
 
 def find_variable(model: pm.Model, var_name: str | None) -> RowVariable:
     """The model's one block distribution, or the one that is named."""
-    if not isinstance(model, pm.Model):
+    if not hasattr(model, "basic_RVs"):  # a frozen model is no pm.Model
         raise TypeError(f"model must be a pymc.Model, not a {type(model).__name__}")
     found = {x.name: (x, *inner) for x in model.basic_RVs if (inner := _unwrap(x, model))}
     if not found:
