@@ -17,7 +17,7 @@ from pytensor.xtensor.type import XTensorVariable
 
 from pymc_block._util.messages import quote
 from pymc_block.distributions.base import GraphRV
-from pymc_block.distributions.block_names import reordered
+from pymc_block.distributions.block_names import check_center, reordered
 from pymc_block.distributions.naming import is_loose, last_coords, match_coords
 from pymc_block.labels.names import are_numbered, flat_index, match_names
 from pymc_block.labels.partition import Partition, PartitionLike, as_partition
@@ -63,14 +63,18 @@ def by_block(blocks: Partition, dims: Sequence[str]) -> Partition:
     return reordered(blocks, orders[0])
 
 
-def add_block_dims(partition: PartitionLike, dims: object) -> tuple[Partition, tuple[str, str]]:
-    """`by_block`, for a prior. Dimensions that the model lacks get the blocks' labels."""
+def add_block_dims(
+    partition: PartitionLike, dims: object, center: object
+) -> tuple[Partition, tuple[str, str]]:
+    """`by_block`, for a prior with this centre. Dimensions that the model lacks get the labels."""
     if not isinstance(dims, tuple | list) or len(dims) != 2 or dims[0] == dims[1]:
         raise ValueError(
             f"core_dims must name two dimensions of the blocks, such as ('block', 'other_block'), "
             f"not {dims!r}"
         )
-    blocks, model = by_block(as_partition(partition), dims), pm.Model.get_context(False)
+    given, model = as_partition(partition), pm.Model.get_context(False)
+    blocks = by_block(given, dims)
+    check_center(center, given, blocks, read_as=blocks)
     for dim in dims if model is not None else ():
         if dim not in model.dim_lengths:
             model.add_coord(dim, storable(blocks.labels))

@@ -5,7 +5,6 @@ from copy import copy
 from functools import partial, wraps
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc.dims.model
 import xarray as xr
@@ -14,6 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.xtensor.type import XTensorType, XTensorVariable
 
 from pymc_block.distributions.naming import array_order, last_coords
+from pymc_block.distributions.new_data import reorder_data
 from pymc_block.labels.names import flat_index
 
 
@@ -44,10 +44,9 @@ def align_data(given: Sequence[object], dims: Sequence[str]) -> None:
         indexes = getattr(data.tag, "indexes", {})
         for dim in dims:
             if dim in indexes and (wanted := last_coords(dim)) is not None:
-                values, axis = data.get_value(), data.type.dims.index(dim)
-                if values.shape[axis] == len(indexes[dim]):
-                    order = array_order(repr(data.name), indexes.pop(dim), wanted)
-                    data.set_value(np.take(values, order, axis))
+                length = data.get_value(borrow=True).shape[data.type.dims.index(dim)]
+                if length == len(indexes[dim]):
+                    reorder_data(data, dim, array_order(repr(data.name), indexes.pop(dim), wanted))
 
 
 def aligned(name: str, x: Any, names: Mapping[str, pd.Index | None]) -> Any:

@@ -23,6 +23,7 @@ from pymc_block.dims.axes import (
     to_axes,
 )
 from pymc_block.dims.data import take_by_coords
+from pymc_block.distributions.block_names import check_scales_center
 from pymc_block.distributions.priors import correlation as correlation_prior
 from pymc_block.distributions.priors import covariance as priors
 from pymc_block.distributions.priors import scales
@@ -38,7 +39,7 @@ class BlockCorrelationPrior(DimDistribution):
     ----------
     partition, eta, center, strength, start, partials
         As for `pymc_block.BlockCorrelationPrior`. ``eta`` and ``strength`` may have batch
-        dimensions.
+        dimensions. A plain array as ``center`` is in the order of the coords.
     core_dims : pair of str
         The dimensions of the rows and the columns. The blocks' labels are matched to their coords
         by name, and become their coords if the model lacks them.
@@ -62,7 +63,7 @@ class BlockCorrelationPrior(DimDistribution):
         **kwargs: Any,
     ) -> XTensorVariable:
         with pm.modelcontext(model):
-            blocks, pair = add_block_dims(partition, core_dims)
+            blocks, pair = add_block_dims(partition, core_dims, kwargs.get("center"))
             make, free = correlation_prior.default_transform, f"{name}_coordinate"
             kwargs.setdefault(
                 "default_transform", NamedTransform(BlockCorrelation.name, make, free)
@@ -84,7 +85,7 @@ class BlockCorrelationPrior(DimDistribution):
         partials: Partials = "lkj",
     ) -> XTensorVariable:
         """The distribution outside a model."""
-        blocks, pair = add_block_dims(partition, core_dims)
+        blocks, pair = add_block_dims(partition, core_dims, center)
         given: dict[str, Any] = {"eta": eta, "strength": strength}
         # Numbers stay numbers, which the plain prior checks.
         params = {name: named(name, x) for name, x in given.items() if hasattr(x, "dims")}
@@ -128,7 +129,7 @@ def BlockCovariancePrior(
     >>> A.dims, lam.dims
     (('block', 'other'), ('block',))
     """
-    blocks, pair = add_block_dims(partition, core_dims)
+    blocks, pair = add_block_dims(partition, core_dims, center)
     eta = eta.values if isinstance(eta, XTensorVariable) else eta
     axes = (*batch_dims(dims, pair), *pair)
     options: dict[str, Any] = {
@@ -177,6 +178,7 @@ def BlockScalePrior(
     """
     (dim,) = [core_dims] if isinstance(core_dims, str) else core_dims
     blocks = by_variable(partition, dim)
+    check_scales_center(center, partition, blocks)
     batch, matrix = batch_dims(dims, [dim]), None
     if rho is not None:
         pair = rho.dims[-2:]

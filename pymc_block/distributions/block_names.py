@@ -15,11 +15,20 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_block._util.messages import quote, warn
-from pymc_block.distributions.naming import Dims, Matched, last_coords
+from pymc_block.algebra.matrix import BlockMatrix
+from pymc_block.distributions.naming import Dims, Matched, by_coords, last_coords
 from pymc_block.distributions.ops.markers import BuiltFor
 from pymc_block.distributions.ops.patterns import indexed_axes
+from pymc_block.labels.forms import read_labels
+from pymc_block.labels.labelled import to_pandas
 from pymc_block.labels.names import are_numbered, match_names
-from pymc_block.labels.partition import Partition, from_codes
+from pymc_block.labels.partition import (
+    Partition,
+    PartitionHolder,
+    PartitionLike,
+    as_partition,
+    from_codes,
+)
 from pymc_block.tables.coordinates import storable
 
 #: Parts of the names of Ops that can put entries in other places.
@@ -55,6 +64,50 @@ def in_order_of_dims(blocks: Partition, dims: Dims) -> Partition:
             "first, so its columns are mislabelled; give both the same coords"
         )
     return reordered(blocks, orders[0]) if orders else blocks
+
+
+def check_center(center: object, given: Partition, blocks: Partition, read_as: Partition) -> None:
+    """Warn if a prior's ``center`` has no names, and means another matrix in the coords' order.
+
+    The user's partition is ``given``, and ``blocks`` is that in the order of the coords. The array
+    is ``read_as`` one of the two.
+    """
+    if _order_matters(center, given.labels, blocks.labels, 2):
+        order = "labels" if read_as is given else "coords"
+        warn(
+            f"center has no names, and the blocks' labels ({quote(given.labels, 3)}) are in "
+            f"another order than the coords ({quote(blocks.labels, 3)}). It is read in the order "
+            f"of the {order}; pass pd.DataFrame(center, names, names), with the blocks' names in "
+            "the array's own order"
+        )
+
+
+def check_scales_center(center: object, labels: PartitionLike, blocks: Partition) -> None:
+    """`check_center` for a value for each variable, which is read in the order of the coords."""
+    if center is None or not by_coords(blocks):
+        return
+    wanted = blocks.variables
+    if isinstance(labels, Partition | PartitionHolder):
+        own = as_partition(labels).variables
+    else:
+        own = read_labels(labels, wanted).names
+    if own is not None and wanted is not None and _order_matters(center, own, wanted, 1):
+        warn(
+            f"center has no names, and the labels have the variables ({quote(own, 3)}) "
+            f"in another order than the coords ({quote(wanted, 3)}). It is read in the "
+            "order of the coords; pass pd.Series(center, names), with the variables' names in the "
+            "array's own order"
+        )
+
+
+def _order_matters(x: object, own: pd.Index, wanted: pd.Index, ndim: int) -> bool:
+    """Whether x is an array without names, whose values would move between these two orders."""
+    if isinstance(to_pandas(x), pd.Series | pd.DataFrame | Variable | BlockMatrix):
+        return False
+    if (values := np.asarray(x)).shape != (len(wanted),) * ndim:
+        return False
+    order = np.argsort(match_names(own, wanted))
+    return not np.array_equal(values[np.ix_(*[order] * ndim)], values)
 
 
 def label_axes(x: TensorVariable, *names: pd.Index | None) -> None:

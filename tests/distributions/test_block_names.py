@@ -66,7 +66,7 @@ def test_a_summary_names_the_blocks_and_the_variables():
 @pytest.mark.parametrize("share", [None, 0.5])
 def test_a_correlation_prior_follows_its_coords(share, rng):
     with pm.Model(coords=BLOCKS) as model:
-        rho = pb.BlockCorrelationPrior("rho", LABELS, dims=("k", "l"), center=RHO.to_numpy())
+        rho = pb.BlockCorrelationPrior("rho", LABELS, dims=("k", "l"), center=RHO)
         sigma = pb.BlockScalePrior("sigma", LABELS, rho=rho)
         add(rho=rho if share is None else share * rho, sigma=sigma)
     start = pd.DataFrame(pb.initial_values(model)["rho"], SEEN, SEEN)
@@ -89,6 +89,46 @@ def test_a_covariance_prior_follows_its_coords(center, rng):
     assert_close(
         found, dense_logpdf(Y.values, 0, dense(A[np.ix_(order, order)], lam[order], CODES))
     )
+
+
+def start_of(prior, center, coords):
+    """The correlations at which a prior with this centre starts, in the order of the labels."""
+    with pm.Model(coords=dict.fromkeys("kl", coords)) as model:
+        dims = "core_dims" if prior.__module__.startswith("pymc_block.dims") else "dims"
+        prior("p", LABELS, center=center, **{dims: ("k", "l")})
+    (rho,) = model.replace_rvs_by_values([model["p_rho" if "p_rho" in model else "p"]])
+    found = rho.eval({x: model.initial_point()[x.name] for x in model.value_vars})
+    return pd.DataFrame(found, coords, coords).loc[SORTED, SORTED].to_numpy()
+
+
+@pytest.mark.parametrize("name", ["BlockCorrelationPrior", "BlockCovariancePrior"])
+@pytest.mark.parametrize(("module", "read_as"), [(pb, "labels"), (pbd, "coords")])
+def test_a_centre_without_names_gives_a_warning_where_its_order_matters(name, module, read_as):
+    prior, names = getattr(module, name), SORTED if read_as == "labels" else SEEN
+    center = RHO.loc[names, names].to_numpy()
+    with pytest.warns(pb.BlockWarning, match=f"read in the order of the {read_as}") as caught:
+        assert_close(start_of(prior, center, SEEN), RHO.values)
+    assert len(caught) == 1
+    assert_close(start_of(prior, pd.DataFrame(center, names, names), SEEN), RHO.values)
+    assert_close(start_of(prior, RHO.to_numpy(), SORTED), RHO.values)
+    assert start_of(prior, np.full((3, 3), 0.2), SEEN)[1, 2] == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(("module", "dims"), [(pb, "dims"), (pbd, "core_dims")])
+def test_so_does_a_centre_of_the_scales(module, dims):
+    center = pd.Series(np.arange(1.0, 7), LABELS.index)
+
+    def scales(labels, center):
+        with pm.Model(coords=COORDS) as model:
+            module.BlockScalePrior("s", labels, center=center, **{dims: "v"})
+        return model["s"].eval({model["s_raw"]: np.zeros(6)})
+
+    wider = pd.concat([pd.Series({"other": np.nan}), LABELS])
+    with pytest.warns(pb.BlockWarning, match="read in the order of the coords") as caught:
+        assert_close(scales(wider[::-1], center.to_numpy()), center)
+    assert len(caught) == 1
+    for labels, same in [(LABELS[::-1], center[::-1]), (wider, center.to_numpy())]:
+        assert_close(scales(labels, same), center)
 
 
 def test_any_variable_with_the_labels_as_coords_is_matched_by_name():
@@ -155,6 +195,21 @@ def test_data_with_dims_are_matched_by_name(array):
         pbd.BlockMvNormal("x", rho=labelled(), partition=LABELS, core_dims="v", observed=data)
     assert_close(logp(model), EXPECTED)
     assert list(SHUFFLED.indexes["v"]) == list("xzvuyw")
+
+
+@pytest.mark.parametrize("copied", [False, True])
+def test_data_with_dims_can_be_set_to_the_arrays_that_built_them(copied):
+    arrays = {"y": SHUFFLED.T, "rho": labelled(SORTED, SORTED[::-1])}
+    with pm.Model(coords=COORDS | BLOCKS) as model:
+        y, rho = (pmd.Data(name, x) for name, x in arrays.items())
+        pbd.BlockMvNormal("x", rho=rho, partition=LABELS, core_dims="v", observed=y)
+    with pytest.warns(pb.BlockWarning, match=r"'y' was built .* array\.sel\(\{'v': list"):
+        pm.set_data({"y": 2 * SHUFFLED.T.sel({"v": list(model.coords["v"])})}, model)
+    assert_close(logp(model), dense_logpdf(2 * Y.values, 0, C))
+    model = model.copy() if copied else model
+    for same in (arrays, {"y": Y.T}):
+        pm.set_data(same, model)
+        assert_close(logp(model), EXPECTED)
 
 
 def with_data(named=False):

@@ -25,7 +25,7 @@ from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.classical.arguments import read_center
 from pymc_block.classical.mle import Estimate
 from pymc_block.distributions.base import Batch, GraphRV, constant
-from pymc_block.distributions.block_names import in_order_of_dims, label_axes
+from pymc_block.distributions.block_names import check_center, in_order_of_dims, label_axes
 from pymc_block.distributions.naming import take_by_name
 from pymc_block.distributions.ops.linalg import (
     diagonal,
@@ -95,6 +95,7 @@ class BlockCorrelationPrior(Continuous):
         correlation is uniform on its range, (−1 / (n_k − 1), 1).
     center : float, array (K, K), BlockMatrix or Estimate, optional
         The correlations to shrink toward. A number stands for all of them, and the default is 0.
+        A DataFrame is matched by name, and a plain array is in the order of ``Partition.labels``.
     strength : tensor_like, default 5
         About how many rows of data the centre is worth.
     start : Estimate, optional
@@ -122,6 +123,7 @@ class BlockCorrelationPrior(Continuous):
     ) -> TensorVariable:
         given = as_partition(partition)
         blocks = in_order_of_dims(given, kwargs.get("dims"))
+        check_center(center, given, blocks, read_as=given)
         center = None if center is None else read_center(center, given)
         rho = super().__new__(cls, name, blocks, center=center, **kwargs)
         # Its Laplace and pathfinder fits fail on a matrix with dims that is sampled as a vector.

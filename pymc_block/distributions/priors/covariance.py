@@ -10,7 +10,7 @@ from pymc_block.algebra.canonical import PLACEHOLDER
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.classical.arguments import read_center, read_start
 from pymc_block.classical.mle import Estimate
-from pymc_block.distributions.block_names import in_order_of_dims, label_axes
+from pymc_block.distributions.block_names import check_center, in_order_of_dims, label_axes
 from pymc_block.distributions.ops.linalg import fill, fill_singles, floats, to_correlation
 from pymc_block.distributions.ops.markers import BuiltFor, FromFactor, FromWhitener, RhoToCanonical
 from pymc_block.distributions.priors.batch import Size, batch_shape
@@ -64,6 +64,7 @@ def BlockCovariancePrior(
         a one-variable block's SD) is log-normal about ``scale``, with a log SD of 2.
     center : BlockMatrix, Estimate, or correlations as a float or array (K, K), optional
         The prior mean of an inverse-Wishart A and inverse-gamma λ. The default is the identity.
+        A DataFrame is matched by name, and a plain array is in the order of ``Partition.labels``.
     strength : float, default 5
         How many rows of data the centre is worth.
     scale : float
@@ -99,6 +100,7 @@ def BlockCovariancePrior(
         raise ValueError(f"dims must name two dimensions of length {given.K}, not {dims!r}")
     blocks, batch = in_order_of_dims(given, dims), batch_shape(size, dims, 2)
     if is_centred(eta, center, strength, partials):
+        check_center(center, given, blocks, read_as=given)
         center = read_center(0.0 if center is None else center, given)
         A, lam = _conjugate(name, blocks, center, strength, scale, start, batch)
         rho = BuiltFor.of(to_correlation(A, lam, blocks.sizes)[0], blocks)

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pymc_block._util.messages import check_positive
 from pymc_block.classical.arguments import read_start
 from pymc_block.classical.mle import Estimate
-from pymc_block.distributions.block_names import label_axes
+from pymc_block.distributions.block_names import check_scales_center, label_axes
 from pymc_block.distributions.naming import Dims, last_coords, match_coords
 from pymc_block.distributions.ops.linalg import floats
 from pymc_block.distributions.ops.markers import BuiltFor, RhoToCanonical
@@ -53,7 +53,8 @@ def BlockScalePrior(
         The block of each variable. Names are matched to the coords of the last of ``dims``.
         Without those they must be in the order of the data's columns, and become the coords.
     center : float or vector of shape (n,), optional
-        The typical scales. The default is the scales of ``start``, or 1.
+        The typical scales. The default is the scales of ``start``, or 1. A Series is matched by
+        name, and a plain array is in the order of the coords, if there are any.
     spread : float
         The prior standard deviation of each log scale, before its block's mean is taken out.
     start : Estimate, optional
@@ -84,6 +85,7 @@ def BlockScalePrior(
     (5,)
     """
     blocks = as_partition(match_coords(partition, last_coords(dims)))
+    check_scales_center(center, partition, blocks)
     check_positive("spread", spread)
     batch = batch_shape(size, dims, 1)
     if rho is not None:
