@@ -18,6 +18,7 @@ from pymc_block.model.blocks.conjugate import Conjugate
 from pymc_block.model.blocks.moments import Moments, project
 from pymc_block.model.blocks.plugin import PlugIn, unit_scales
 from pymc_block.model.blocks.rows import colour
+from pymc_block.model.blocks.scale_error import add_scale_error, without_scale_error
 from pymc_block.model.problem import Dims, Problem
 from pymc_block.tables.coordinates import BLOCK, FEATURE, OTHER
 
@@ -58,7 +59,8 @@ class ExactPosterior:
                 F = widen_residual(F, self.conjugate, reused, rng)
             if self.mean_variance:
                 error = colour(F, lam, blocks, rng.standard_normal((len(F), 1, blocks.n)))[:, 0]
-                out["mu"][batch] = self.mean + np.sqrt(self.mean_variance) * self.scale * error
+                error *= np.sqrt(self.mean_variance) * self.scale
+                np.add(self.mean, error, out=out["mu"][batch])
             for name, x in describe(
                 F @ np.swapaxes(F, 1, 2), lam, self.scale, blocks, kind
             ).items():
@@ -122,8 +124,12 @@ class Exact(Engine):
         plug_in, shape = PlugIn.of(problem), (sampling.chains, sampling.draws)
         shrinkage = plug_in.shrinkage(problem)
         exact = _update(shrinkage.prior, plug_in, problem)
+        blocks, scale_error = problem.partition, problem.structure.samples_scales
         with progress("Drawing", None, progressbar):
             flat = exact.draw(shape[0] * shape[1], problem.structure.kind, shrinkage.reused, rng)
+            if scale_error:
+                dof = plug_in.moments.rows
+                add_scale_error(flat["sigma"], flat["rho"], dof, blocks, rng, sampling.cores)
             flat |= problem.mean.exact_draws(problem, flat, rng, sampling.cores)
         draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in flat.items()}
         problem.finish(draws, summaries := exact.summaries())
@@ -132,13 +138,17 @@ class Exact(Engine):
             "doubts": "",
             "prior_strength": float(shrinkage.strength),
             "scales": "fixed",
+            "scale_error": int(scale_error),
         }
         if (
             problem.mean.coding is None
         ):  # flat priors on slopes would leave it an arbitrary constant
             facts["log_marginal_likelihood"] = _log_evidence(shrinkage.prior, plug_in, problem)
         stats = {"diverging": np.zeros(shape, dtype=bool)}
-        return Posterior(problem.partition, draws, stats, summaries, facts)
+        return Posterior(blocks, draws, stats, summaries, facts)
+
+    def covariance(self, posterior: Posterior) -> Covariance:
+        return super().covariance(_conjugate_draws(posterior))
 
     def log_predictive(
         self, posterior: Posterior, new: Problem, densities: np.ndarray | None = None
@@ -149,7 +159,7 @@ class Exact(Engine):
         if not gaps.all():
             result[~gaps] += ExactPosterior.restore(posterior).log_predictive(values[~gaps])
         if gaps.any():
-            result[gaps] = super().log_predictive(posterior, new.take(gaps))
+            result[gaps] = super().log_predictive(_conjugate_draws(posterior), new.take(gaps))
         return result
 
     def moments(
@@ -172,6 +182,15 @@ class Exact(Engine):
         if problem.mean.coding is not None:
             return super().cross_validate(problem, folds, sampling, seed)
         return [(scores, "") for scores in _by_downdating(problem, folds)]
+
+
+def _conjugate_draws(posterior: Posterior) -> Posterior:
+    """The draws of the closed form. An average over noisier ones would put a wide row too low."""
+    if not posterior.facts.get("scale_error"):
+        return posterior
+    sigma, scale = posterior.draws["sigma"], posterior.summaries["scale"]
+    sigma = without_scale_error(sigma, scale, posterior.partition)
+    return replace(posterior, draws=posterior.draws | {"sigma": sigma})
 
 
 def _solve(plug_in: PlugIn, problem: Problem) -> ExactPosterior:

@@ -67,7 +67,7 @@ class Result(ABC):
 
     @property
     def fixed_scales(self) -> bool:
-        """Whether the scales within a block were taken from the rows, and not sampled."""
+        """Whether the scales within a block were taken from the rows, and have no uncertainty."""
         return False
 
     @property

@@ -119,12 +119,16 @@ def test_a_saved_fit_serves_or_has_too_few_draws(path):
 def test_fixed_scales_cost_what_it_says(rng):
     values = simulate(np.array([[0.3, 0.1], [0.1, 0.3]]), codes := np.arange(60) % 2, 60, rng)
     with pytest.warns(pb.BlockWarning, match=r"about \d+ too high .*scales='sampled'"):
-        fixed = quiet_loo(quick_fit(values, codes, draws=500))
+        fixed = quiet_loo(quick_fit(values, codes, draws=500, scales="fixed"))
     sampled = quiet_loo(quick_fit(values, codes, draws=500, scales="sampled"))
     assert sampled.scale_optimism == 0 and "too high" in str(fixed)
     # Each of 58 scales costs about one. The sampled ones also have a prior, which gains a little.
     assert_allclose(fixed.scale_optimism, 58, rtol=0.3)
     assert_allclose(fixed[ELPD] - sampled[ELPD], fixed.scale_optimism, rtol=0.3)
+    # The default draws hold the scales' error, so leaving a cell out takes it out of those too.
+    default = quiet_loo(quick_fit(values, codes, draws=500))
+    assert default.scale_optimism == 0
+    assert_allclose(fixed[ELPD] - default[ELPD], 58, rtol=0.3)
 
 
 def test_it_names_an_outlier(data, labels):
@@ -145,7 +149,7 @@ def wide():
     codes = np.tile([0, 2], 300)
     values = 9 * simulate(RHO, codes, 30, np.random.default_rng(0))
     candidates = {"one": 0 * codes, "true": codes, "copy": 5 - codes}
-    options = {"cv": "cell", "draws": 100, "chains": 1, **QUIET}
+    options = {"cv": "cell", "scales": "fixed", "draws": 100, "chains": 1, **QUIET}
     with pytest.warns(pb.BlockWarning, match="took their scales from all rows"):
         return pb.compare_partitions(values, candidates, **options)
 

@@ -36,12 +36,21 @@ class FreeScales:
         self, precision: Precision, mu: np.ndarray, sigma: np.ndarray, shift: Linear | None = None
     ) -> Terms:
         blocks, (M, lam, logdet), gappy = self.blocks, precision, self.gappy
-        w, mu = 1 / sigma[:, self.order], mu[:, self.order]
-        u, offset, logs = w**2 / np.repeat(lam, blocks.sizes, axis=1), mu * w, -2 * np.log(w)
-        constant = u * mu**2
-        distance = u @ self.squares + constant.sum(axis=1, keepdims=True)
+        # Each new array (D, n) costs as much as a product with it, so some are reused.
+        w, mu = np.take(sigma, self.order, axis=1), np.take(mu, self.order, axis=1)
+        work = np.log(w)
+        logdet = (logdet + 2 * work.sum(axis=1))[:, None]
+        if gappy.size:
+            logdet = logdet - 2 * work[:, gappy] @ self.gaps
+        np.reciprocal(w, out=w)
+        u = np.repeat(1 / lam, blocks.sizes, axis=1)
+        u *= w
+        u *= w
+        distance = u @ self.squares
         if mu.any():
-            distance -= (2 * u * mu) @ self.x
+            slope = np.multiply(u, mu, out=work)
+            distance += np.einsum("di,di->d", slope, mu)[:, None] - 2 * (slope @ self.x)
+        offset = np.multiply(mu, w, out=work)
         sums, ends = np.empty((len(w), blocks.K, self.x.shape[1])), blocks.indicator.indptr
         gap_ends = np.searchsorted(gappy, ends)
         for k in range(blocks.K):
@@ -54,14 +63,12 @@ class FreeScales:
             self._subtract(shift, mu, w, u, distance, sums)
         pull = M @ sums
         distance += np.einsum("dkt,dkt->dt", sums, pull)
-        logdet = (logdet + logs.sum(axis=1))[:, None]
         if gappy.size:
             from pymc_block.model.blocks.gap_kernel import (
                 remove_gaps,  # complete rows need no Numba
             )
 
-            distance -= constant[:, gappy] @ self.gaps
-            logdet = logdet - logs[:, gappy] @ self.gaps
+            distance -= (u[:, gappy] * mu[:, gappy] ** 2) @ self.gaps
             M, lam = np.ascontiguousarray(M), np.ascontiguousarray(lam)
             remove_gaps(M, lam, pull, self.missing, self.rows, distance, logdet)
         return Terms(distance, logdet, self.length)

@@ -24,7 +24,8 @@ def colour(F: np.ndarray, lam: np.ndarray, blocks: Partition, white: np.ndarray)
     """Turn white rows (D, T, n) into rows with the block covariances (FF', λ), one per draw."""
     y0, deviations = rotation.split(white, blocks)
     deviations *= np.sqrt(lam)[:, None, blocks.codes]
-    return deviations + rotation.spread(y0 @ np.swapaxes(F, 1, 2), blocks)
+    deviations += rotation.spread(y0 @ np.swapaxes(F, 1, 2), blocks)
+    return deviations
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,7 @@ def loo(
         The cells of a row depend on each other, so its pointwise values (``elpd_i``, or ``loo_i``
         before ArviZ 1) are sums by row, and all standard errors come from those. ``elpd_cell`` and
         ``pareto_k`` have the dims (obs, feature), with NaN in the gaps. ``unreliable`` is a table
-        of the cells whose k is too high. If the fit fixed its scales, as the exact method does,
+        of the cells whose k is too high. For a fit with ``scales="fixed"``,
         ``scale_optimism`` estimates how much too high that makes the elpd.
 
     Examples
