@@ -1,12 +1,12 @@
 """How often 90% intervals for the correlations and the scales hold the truth.
 
-python benchmarks/calibration.py METHOD [--repeats N] [--rough] [--only TEXT]
+python benchmarks/calibration.py METHOD [--repeats N] [--rough] [--levels] [--only TEXT]
 
 With the default prior the truth is drawn from a factor model that the prior does not know. With a
 fixed prior it is drawn from that prior (simulation-based calibration), and its rank among the
 draws must be uniform. With --rough, rows are Student-t with 5 degrees of freedom, and 10% of the
-cells are missing. The exact method fixes the scales within a block, so its intervals for a single
-σ are known to be too narrow.
+cells are missing. With --levels, the fit gets a categorical covariate that has no effect, and half
+as many levels as there are rows.
 """
 
 import argparse
@@ -66,13 +66,15 @@ CASES = {
 }
 
 
-def ranks(case, method, rough, seed):
+def ranks(case, method, rough, levels, seed):
     """The share of the draws below the truth: for ρ within blocks and between them, and for σ."""
     z, codes, rho, sigma, options = case(rng := np.random.default_rng(seed))
     x = z * sigma + (mu := rng.normal(size=len(codes)))
     if rough:
         x = mu + z * sigma / np.sqrt(rng.chisquare(5, (len(z), 1)) / 5)
         x[rng.random(x.shape) < 0.1], options["likelihood"] = np.nan, "studentt"
+    if levels:
+        options["covariates"] = {"site": [f"s{t // 2}" for t in range(len(x))]}
     options |= {"draws": 500, "chains": 1, "tune": 200, "log_likelihood": False}
     idata = pb.fit(x, codes, method=method, random_seed=seed, progressbar=False, **options)
     rank = (idata.posterior["rho"].values[0] < rho).mean(axis=0)
@@ -80,14 +82,14 @@ def ranks(case, method, rough, seed):
     return np.diag(rank)[np.bincount(codes) > 1], rank[np.triu_indices(len(rho), 1)], scales
 
 
-def main(method, repeats, rough, only):
+def main(method, repeats, rough, levels, only):
     for title, case in CASES.items():
         if only not in title:
             continue
         if (method == "nuts" and title.startswith("K =")) or (rough and title.startswith("fixed")):
             continue
         count = repeats // 5 if title.startswith("K = 144") else repeats
-        results = [ranks(case, method, rough, seed) for seed in range(count)]
+        results = [ranks(case, method, rough, levels, seed) for seed in range(count)]
         line = f"{title} ({count}):"
         for name, rank in zip(
             ["within", "between", "sigma"], map(np.array, zip(*results, strict=True)), strict=True
@@ -104,6 +106,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("method", choices=["exact", "gibbs", "nuts"])
     parser.add_argument("--rough", action="store_true")
+    parser.add_argument("--levels", action="store_true")
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--only", default="", help="run the cases whose title holds this")
     main(**vars(parser.parse_args()))

@@ -198,7 +198,7 @@ def maximise(
         require_rows(T, K, center + p)
         fit = LeastSquares.of(values, covariates.values, center)
         estimate = maximise(fit.adjusted, partition, kind=kind, two_stage=two_stage, center=center)
-        beta = fit.slopes / fit.spread[:, None]
+        beta = fit.basis @ fit.slopes
         return replace(
             estimate,
             mu=estimate.mu - fit.origin @ beta,

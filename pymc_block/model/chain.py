@@ -94,6 +94,18 @@ class NoisePrior(NamedTuple):
     origin: np.ndarray
 
 
+class StretchPrior(NamedTuple):
+    """The other parts' say in a factor s for the latent scale of each ``free`` block, all (K,).
+
+    Their log density of log s is ``power`` log s − ``slope`` (s − 1) − ``curvature`` (s − 1)² / 2.
+    """
+
+    free: np.ndarray
+    power: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
 class Offer(Protocol):
     """Coefficients that an observation's step may draw with its latent values integrated out."""
 
@@ -148,6 +160,11 @@ class Chain(ABC):
     def rescale(self, factors: np.ndarray) -> None:
         """Multiply each 1 / θ while the rows are open. The step sees to the rest."""
         raise NotImplementedError
+
+    def stretch_blocks(self, rest: StretchPrior) -> np.ndarray:
+        """Draw factors (K,) for the blocks' SDs while the rows are open, and apply them to the
+        matrix. The step sees to the cells and the rest. By default nothing moves."""
+        return np.ones(len(rest.free))
 
     def trade(  # noqa: B027  Only a chain with groups has anything to trade.
         self,

@@ -114,6 +114,10 @@ class Mean(Part):
         """The latent rows (T, n), less an estimate of what varies from row to row in their mean."""
         return problem.observation.latent(problem)
 
+    def shrunk_residuals(self, problem: "Problem", latent: np.ndarray) -> np.ndarray:
+        """`remove_slopes` for any latent rows (T, n), with the slopes shrunk by their prior."""
+        return latent
+
     def exact_draws(
         self, problem: "Problem", draws: Arrays, rng: np.random.Generator, cores: int | None
     ) -> Arrays:
@@ -206,6 +210,13 @@ class Observation(Part):
     def latent(self, problem: "Problem") -> np.ndarray:
         """A first guess at the latent rows (T, n), with NaN for gaps."""
         return problem.values
+
+    def linearised(self, problem: "Problem") -> tuple["Problem", np.ndarray]:
+        """The problem with numbers in place of what is observed, and nothing imputed.
+
+        A `unitless` column has the variance 1, and keeps a share (n,) of its latent values'.
+        """
+        return problem, np.ones(problem.partition.n)
 
     def known(self, problem: "Problem") -> np.ndarray:
         """The latent cells (T, n) that are observed, or that its own step draws."""

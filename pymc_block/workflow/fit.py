@@ -98,12 +98,13 @@ def fit(
         residuals. Rows are matched by index. Text and categorical columns become contrasts with
         their first level, such as ``sex[male]``. A constant column is taken for the intercept.
     pool : bool
-        Shrink each coefficient toward its block's, by an inferred amount. Otherwise the
-        coefficients are centred on least squares.
+        Shrink each coefficient toward its block's, by an inferred amount. The levels of a
+        categorical share that amount, as in a random effect. Otherwise the coefficients are
+        centred on least squares.
     scales : {"auto", "sampled", "fixed"}
         For a correlation: whether the scales of a block's members, relative to one another, are
-        sampled or fixed at their sample values. "auto" fixes them under the exact method, whose
-        intervals for a single ``sigma`` are therefore too narrow, and otherwise samples them.
+        sampled or fixed at their sample values. "auto" samples them, except under the exact method,
+        which fixes them and then adds their sampling error to the draws of ``sigma``.
     prior_center : Partition, labels, BlockMatrix or Estimate, optional
         What the prior shrinks toward: a coarser partition, or a fixed matrix. By default, blocks
         covary only through the average of all variables.

@@ -165,8 +165,9 @@ class Fit(Result):
 
     @property
     def fixed_scales(self) -> bool:
-        fixed = self.posterior.attrs["scales"] == "fixed" and not self.discrete.all()
-        return fixed and self.partition.n > self.partition.K
+        attrs = self.posterior.attrs
+        fixed = attrs["scales"] == "fixed" and not attrs.get("scale_error")
+        return fixed and not self.discrete.all() and self.partition.n > self.partition.K
 
     @property
     def discrete(self) -> np.ndarray:
@@ -232,4 +233,6 @@ class Fit(Result):
     def covariance(self) -> Covariance:
         arrays = self.arrays()
         draws = self.model.mean.at_average(arrays.draws, arrays.summaries)
+        if "mu" in draws and self.discrete.any():  # a latent column's mean is only a convention
+            draws = draws | {"mu": np.where(self.discrete, 0.0, draws["mu"])}
         return self.engine.covariance(replace(arrays, draws=draws))

@@ -38,15 +38,30 @@ def _(
     else:
         shape = len(prior.spread), B.type.shape[1]
         slopes = pm.Normal("score_slopes", 0, floats(prior.score_width), shape=shape)
-        through = slopes @ B.T * floats(unit / prior.fit.spread[:, None])
+        through = floats(prior.fit.basis) @ slopes @ B.T * floats(unit)
         own = _beta("own_beta", prior, WhiteSlopes(prior, problem))
         beta = pm.Deterministic("beta", own + through, dims=(COVARIATE, FEATURE))
     averaging = blocks.indicator.toarray() * np.sign(prior.unit) / blocks.sizes[:, None]
     pm.Deterministic("block_beta", beta / sigma @ floats(averaging.T), dims=(COVARIATE, BLOCK))
     X, origin = floats(np.nan_to_num(table.covariates.values)), floats(prior.fit.origin)
-    if not mean.intercept:
+    if not mean.is_centred(problem):
         return X @ beta
-    return pm.Deterministic("mu", constant("mu_average") - origin @ beta, dims=FEATURE) + X @ beta
+    average = constant("mu_average") if mean.intercept else 0.0
+    return pm.Deterministic("mu", average - origin @ beta, dims=FEATURE) + X @ beta
+
+
+def _to_beta(effects: TensorVariable, prior: SlopePrior) -> TensorVariable:
+    return floats(prior.fit.basis) @ effects * floats(prior.unit)
+
+
+def _to_effects(beta: TensorVariable, prior: SlopePrior) -> TensorVariable:
+    return floats(np.linalg.inv(prior.fit.basis)) @ beta / floats(prior.unit)
+
+
+def _log_jacobian(prior: SlopePrior) -> float:
+    """That of `_to_beta`."""
+    p, n = prior.center.shape
+    return n * np.linalg.slogdet(prior.fit.basis)[1] + p * np.log(np.abs(prior.unit)).sum()
 
 
 def _split(x: TensorVariable, prior: SlopePrior) -> tuple[TensorVariable, TensorVariable]:
@@ -58,26 +73,26 @@ def _split(x: TensorVariable, prior: SlopePrior) -> tuple[TensorVariable, Tensor
 
 def _beta(name: str, prior: SlopePrior, transform: Transform) -> TensorVariable:
     codes, sizes = np.array(prior.partition.codes), prior.partition.sizes
-    to_beta, center = floats(prior.to_beta), floats(prior.center)
+    center = floats(prior.center)
     spread, width = floats(prior.spread[:, codes]), floats(prior.width * np.sqrt(sizes))
-    logs = np.log(prior.spread) @ (sizes - 1) + np.log(prior.width * np.sqrt(sizes)).sum()
-    constant = logs.sum() + np.log(np.abs(prior.to_beta) * np.sqrt(2 * np.pi)).sum()
+    logs = np.log(prior.spread) * (sizes - 1) + np.log(prior.width * np.sqrt(sizes))
+    constant = logs.sum() + _log_jacobian(prior) + prior.center.size * np.log(2 * np.pi) / 2
 
     def draw(start: TensorVariable, size: TensorVariable) -> TensorVariable:
         white = pm.Normal.dist(
             size=(*(() if rv_size_is_none(size) else tuple(size)), *center.shape)
         )
         means, contrasts = _split(white, prior)
-        return (center + (means * width)[..., codes] + contrasts * spread) * to_beta
+        return _to_beta(center + (means * width)[..., codes] + contrasts * spread, prior)
 
     def logp(beta: TensorVariable, start: TensorVariable) -> TensorVariable:
-        means, contrasts = _split(beta / to_beta - center, prior)
+        means, contrasts = _split(_to_effects(beta, prior) - center, prior)
         white = (means / width)[..., codes] + contrasts / spread
         return -(white**2).sum(axis=(-2, -1)) / 2 - floats(constant)
 
     return pm.CustomDist(
         name,
-        floats(prior.posterior_mean * prior.to_beta),
+        floats(prior.to_beta(prior.posterior_mean)),
         dist=draw,
         logp=logp,
         support_point=lambda rv, size, start: pt.zeros_like(rv) + start,
@@ -108,10 +123,10 @@ class WhiteSlopes(Transform):
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         white = value.reshape((*tuple(value.shape)[:-1], *self.prior.center.shape))
         effects = floats(self.prior.posterior_mean) + self._map(white, lambda root: root)
-        return effects * floats(self.prior.to_beta)
+        return _to_beta(effects, self.prior)
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        errors = value / floats(self.prior.to_beta) - floats(self.prior.posterior_mean)
+        errors = _to_effects(value, self.prior) - floats(self.prior.posterior_mean)
         white = self._map(errors, np.linalg.inv)
         return white.reshape((*tuple(white.shape)[:-2], self.prior.center.size))
 
@@ -119,9 +134,7 @@ class WhiteSlopes(Transform):
         (p, _), blocks = self.prior.center.shape, self.prior.partition
         total = p * log_diagonal(self.blocks_root) + blocks.K * log_diagonal(self.between_root)
         total += log_diagonal(self.within_root) @ (blocks.sizes - 1)
-        return pt.zeros_like(value[..., 0]) + floats(
-            total + np.log(np.abs(self.prior.to_beta)).sum()
-        )
+        return pt.zeros_like(value[..., 0]) + floats(total + _log_jacobian(self.prior))
 
     def _map(self, x: TensorVariable, each: Callable[[np.ndarray], np.ndarray]) -> TensorVariable:
         means, contrasts = _split(x, self.prior)

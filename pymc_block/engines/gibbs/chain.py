@@ -4,10 +4,11 @@ import numpy as np
 
 from pymc_block.algebra.canonical import outer
 from pymc_block.engines.gibbs.state import Columns, MatrixPrior, scattered_start
+from pymc_block.engines.gibbs.stretch import stretch_matrix
 from pymc_block.engines.gibbs.sweep import run_sweeps
 from pymc_block.engines.gibbs.variables import add_up
 from pymc_block.model.blocks.prior import DefaultPrior
-from pymc_block.model.chain import Chain, Common, ConditionalRows
+from pymc_block.model.chain import Chain, Common, ConditionalRows, StretchPrior
 from pymc_block.model.problem import Arrays, Problem
 from pymc_block.model.raising import raise_blocks
 
@@ -86,6 +87,9 @@ class BlockChain(Chain):
         root = np.sqrt(self.matrix.sizes)[:, None]
         raise_blocks(self.columns.x, self.columns.ends, 1 / self.state.theta, change / root)
         self.state.sums[:] += change * root
+
+    def stretch_blocks(self, rest: StretchPrior) -> np.ndarray:
+        return stretch_matrix(self.matrix, self.state, rest, self.rng)
 
     def _open(self) -> np.ndarray:
         """The rows with their gaps filled. All chains share them, until a step asks for them."""

@@ -13,7 +13,7 @@ def log_density(columns: Columns, prior: MatrixPrior, state: State, heavy_tails:
     (K, T), n = state.sums.shape, len(state.mu)
     level, distance = state.numbers[LOG_LEVEL], row_distances(prior.sizes, state)
     logdet = prior.logdet + 2 * n * level
-    result = _matrix_prior(prior, state, logdet, heavy_tails) - T * logdet / 2
+    result = matrix_log_prior(prior, state, logdet, heavy_tails) - T * logdet / 2
     if heavy_tails:
         result += tails_log_density(distance, float(n), state.numbers[NU], 0.0, level)
     else:
@@ -50,7 +50,7 @@ def row_distances(sizes: np.ndarray, state: State) -> np.ndarray:
 
 
 @subroutine
-def _matrix_prior(prior: MatrixPrior, state: State, logdet: float, heavy_tails: bool) -> float:
+def matrix_log_prior(prior: MatrixPrior, state: State, logdet: float, heavy_tails: bool) -> float:
     """The log prior of (A, λ) and log D, but for the level's. ``logdet`` is the whole matrix's."""
     K, log_D = len(prior.sizes), state.log_center_scales
     D, dof = np.empty(K), (K - 1) * (prior.dof + 1) + prior.average_dof

@@ -5,14 +5,15 @@ every step for the rest of the model as it is and helps it mix (McCulloch and Ro
 Wu, 1999). Each draw is then reported for latent columns with intercept 0 and residual SD 1.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pymc_block.model.observation import Normal
 from pymc_block.model.ordinal.rows import OrdinalRows
-from pymc_block.model.ordinal.start import FirstGuess, drawn_cells
+from pymc_block.model.ordinal.start import FirstGuess, NormalScores, drawn_cells
 from pymc_block.model.problem import Arrays, Dims, Observation, Problem, Starter, Stored
 from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table
@@ -61,6 +62,14 @@ class Ordinal(Observation):
     def latent(self, problem: Problem) -> np.ndarray:
         return self.guess(problem).latent
 
+    def linearised(self, problem: Problem) -> tuple[Problem, np.ndarray]:
+        margins = NormalScores.of(problem.values, self.categories)
+        scores = margins.standardised(np.random.default_rng(0))
+        values = np.where(
+            self.unitless(problem) & ~np.isnan(problem.values), scores, problem.values
+        )
+        return replace(problem, observation=Normal(), values=values), margins.information
+
     def known(self, problem: Problem) -> np.ndarray:
         return drawn_cells(problem, self.categories)
 
@@ -77,7 +86,7 @@ class Ordinal(Observation):
         from pymc_block.model.ordinal.step import OrdinalStep  # loads Numba
 
         guess = self.guess(problem)
-        return lambda chain, rng: OrdinalStep(guess, self.categories, problem.partition.K, chain)
+        return lambda chain, rng: OrdinalStep(guess, self.categories, problem.partition, chain)
 
     def finish(self, problem: Problem, draws: Arrays, summaries: Arrays) -> None:
         ordinal = self.unitless(problem)

@@ -221,10 +221,18 @@ class OrdinalRows(RowModel):
 
         def run(draws: slice, joint: int, sweeps: int) -> tuple[slice, np.ndarray, np.ndarray]:
             diagonal, (_, w, L), core = inverse.at(draws)
-            given = PrecisionDraws(*map(plain, (diagonal, w, L, core, self.bounds[draws])))
-            x = plain(np.broadcast_to(self.latent[draws].mean().swapaxes(1, 2), (len(core), n, T)))
+            # The state passes from draw to draw, so it is measured from each draw's cutpoints.
+            # They move far, along with the mean, if a covariate lies far from zero.
+            bounds = self.bounds[draws]
+            finite = np.isfinite(bounds)
+            origin = np.where(finite, bounds, 0.0).sum(axis=2) / finite.sum(axis=2).clip(1)
+            origin = origin[..., None]
+            given = PrecisionDraws(*map(plain, (diagonal, w, L, core, bounds - origin)))
+            mean = self.latent[draws].mean().swapaxes(1, 2) - origin
+            x = plain(np.broadcast_to(mean, (len(core), n, T)))
             log_mass = np.empty(x.shape)
             scan(given, cells, order, joint, sweeps, state, x, log_mass, rng)
+            x += origin
             return draws, x.swapaxes(1, 2), log_mass.swapaxes(1, 2)
 
         if joint:

@@ -1,6 +1,6 @@
 """A first guess at the latent rows. The default priors rest on it, as they would on the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,6 @@ from pymc_block.model.blocks.moments import Moments
 from pymc_block.model.blocks.precision import Precision
 from pymc_block.model.blocks.shrinkage import choose_shrinkage
 from pymc_block.model.chain import Coefficients, ConditionalRows
-from pymc_block.model.observation import Normal
 from pymc_block.model.problem import Problem
 from pymc_block.tables.ordinal_categories import Categories
 
@@ -61,6 +60,11 @@ class NormalScores:
             information[i] = shares @ means**2
         return cls(codes, bounds, scores, information)
 
+    def standardised(self, rng: np.random.Generator) -> np.ndarray:
+        """The scores (T, n) with unit variance, and a little noise in case some rows all agree."""
+        scores = self.scores.T / np.sqrt(self.information)
+        return scores + 1e-3 * rng.standard_normal(scores.shape)
+
 
 @dataclass(frozen=True)
 class FirstGuess:
@@ -82,15 +86,12 @@ class FirstGuess:
         margins, rng = NormalScores.of(problem.values, categories), np.random.default_rng(0)
         least = (blocks.sum(margins.information) / blocks.sizes).min()
         sweeps = int(np.clip(np.ceil(_SWEEPS / least), _LEAST_SWEEPS, _MOST_SWEEPS))
-        scores = margins.scores.T / np.sqrt(margins.information)
-        # Some of the rows may all have one answer in a column.
-        scores += 1e-3 * rng.standard_normal(scores.shape)
-        scores = np.where(ordinal & problem.observed, scores, problem.values)
+        scores = np.where(ordinal & problem.observed, margins.standardised(rng), problem.values)
         latent = _impute(problem, categories, margins, scores, _ROUNDS * sweeps, rng)
-        residual = _residuals(problem, latent)
+        residual = problem.mean.shrunk_residuals(problem, latent)
         if problem.structure.signed:
             # Its prior takes signs and a number of factors, which the imputed noise would hide.
-            clear = _residuals(problem, scores)
+            clear = problem.mean.shrunk_residuals(problem, scores)
             clear = (clear - np.nanmean(clear, axis=0)) / np.nanstd(clear, axis=0)
             clear = np.nanmean(residual, axis=0) + np.nanstd(residual, axis=0) * clear
             latent = np.where(ordinal, latent - residual + clear, latent)
@@ -106,11 +107,6 @@ class FirstGuess:
         if problem.structure.signed:  # its loadings move with the latent values integrated out
             sweeps = max(_LEAST_SWEEPS, -(-sweeps // 2))
         return cls(latent, bounds, spread[blocks.codes], sweeps, margins)
-
-
-def _residuals(problem: Problem, latent: np.ndarray) -> np.ndarray:
-    """The rows less their slopes' part, as if they had been observed."""
-    return replace(problem, observation=Normal(), values=latent).residuals
 
 
 def _impute(
@@ -133,7 +129,7 @@ def _impute(
     bounds, back, gaps = margins.bounds[order], np.argsort(order), ~problem.observed
     filled, none = np.zeros((T, n)), Coefficients.none(n, blocks.K, T)
     for _ in range(rounds):
-        residual = _residuals(problem, latent)
+        residual = problem.mean.shrunk_residuals(problem, latent)
         residual = residual - np.nanmean(residual, axis=0)
         theta = 1 / np.nanstd(residual, axis=0)
         residual = np.where(gaps, filled, residual)

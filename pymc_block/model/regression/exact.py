@@ -22,9 +22,9 @@ def draw_beta(
     """
     blocks, p = prior.partition, len(prior.spread)
     result = np.empty((len(rho), p, blocks.n))
-    unit = prior.fit.spread[:, None]
-    between, within = (np.linalg.cholesky(x) / unit for x in (prior.between, prior.within))
-    mean = prior.posterior_mean * prior.to_beta
+    basis = prior.fit.basis
+    between, within = (basis @ np.linalg.cholesky(x) for x in (prior.between, prior.within))
+    mean = prior.to_beta(prior.posterior_mean)
     place, ends = np.argsort(blocks.indicator.indices), blocks.indicator.indptr
 
     def fill(job: tuple[slice, np.random.Generator]) -> None:

@@ -1,6 +1,7 @@
 """The mean ``mu`` + X ``beta``, as a part of a model."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 from weakref import WeakKeyDictionary
 
@@ -12,6 +13,7 @@ from pymc_block.model.problem import Arrays, Dims, Mean, Problem, Starter, Store
 from pymc_block.model.regression import exact
 from pymc_block.model.regression.least_squares import LeastSquares
 from pymc_block.model.regression.prior import SlopePrior
+from pymc_block.model.regression.spreads import Spreads
 from pymc_block.model.rows import RowModel, Terms
 from pymc_block.model.shifted import Linear, ShiftedRows
 from pymc_block.tables import Table, column_moments
@@ -71,10 +73,20 @@ class LinearMean(Mean):
     def remove_slopes(self, problem: Problem) -> np.ndarray:
         return self._least_squares(problem).adjusted
 
+    def shrunk_residuals(self, problem: Problem, latent: np.ndarray) -> np.ndarray:
+        within, mean = self._spreads(problem)
+        variance = (within**2 + mean**2) @ problem.partition.sizes / problem.partition.n
+        return self._regress(problem, latent, penalty=1 / variance).adjusted
+
+    def is_centred(self, problem: Problem) -> bool:
+        """Whether every column has an intercept, or cutpoints that serve as one."""
+        return self.intercept or bool(problem.observation.unitless(problem).all())
+
     def prior(self, problem: Problem, unit: np.ndarray | None = None) -> SlopePrior:
         known, key = _known.setdefault(problem, {}), None if unit is None else unit.tobytes()
         if key not in known:
-            known[key] = SlopePrior.of(problem, self._least_squares(problem), self.pool, unit)
+            fit, spreads = self._least_squares(problem), self._spreads(problem, unit)
+            known[key] = SlopePrior.of(problem, fit, spreads, self.pool, unit)
         return known[key]
 
     def shapes(self, problem: Problem) -> dict[str, tuple[int, ...]]:
@@ -102,8 +114,8 @@ class LinearMean(Mean):
     def finish(self, problem: Problem, draws: Arrays, summaries: Arrays) -> None:
         beta, blocks, prior = draws["beta"], problem.partition, self.prior(problem)
         summaries |= self.summaries(problem) | {"beta_mean": beta.mean(axis=(0, 1))}
-        if self.intercept:
-            draws["mu"] -= prior.fit.origin @ beta
+        if self.is_centred(problem):
+            draws["mu"] = draws.get("mu", 0.0) - prior.fit.origin @ beta
         means = (blocks.indicator * (np.sign(prior.unit) / blocks.sizes[blocks.codes])).tocsr()
         draws["block_beta"] = np.empty((*beta.shape[:3], blocks.K))
         for chain, out in enumerate(draws["block_beta"]):
@@ -113,14 +125,13 @@ class LinearMean(Mean):
 
     def summaries(self, problem: Problem) -> Arrays:
         prior = self.prior(problem)
-        units = np.outer(prior.fit.spread, prior.fit.spread)
         # The constant's own uncertainty is in the structure's predictive distribution already.
-        units *= 1 + self.intercept / len(problem.values)
+        basis = prior.fit.basis / np.sqrt(1 + self.intercept / len(problem.values))
         return {
             "covariate_origin": prior.fit.origin,
-            "beta_mean": prior.posterior_mean * prior.to_beta,
-            "beta_between": prior.between / units,
-            "beta_within": prior.within / units,
+            "beta_mean": prior.to_beta(prior.posterior_mean),
+            "beta_between": basis @ prior.between @ basis.T,
+            "beta_within": basis @ prior.within @ basis.T,
             "residual_mean": self.intercept * np.nanmean(prior.fit.adjusted, axis=0),
             "residual_unit": prior.unit,
         }
@@ -169,13 +180,41 @@ class LinearMean(Mean):
 
     def _least_squares(self, problem: Problem) -> LeastSquares:
         if "fit" not in (known := _known.setdefault(problem, {})):
-            check_design(self.covariates, center=self.intercept)
-            values, X = problem.observation.latent(problem), self.covariates.values
-            fit = LeastSquares.of(values, X, self.intercept)
+            values = problem.observation.latent(problem)
+            fit = self._regress(problem, values)
             for _ in range(_ROUNDS * problem.observation.heavy_tails):
-                fit = LeastSquares.of(values, X, self.intercept, _weights(fit, self.intercept))
+                fit = self._regress(problem, values, _weights(fit, self.intercept))
             known["fit"] = fit
         return known["fit"]
+
+    def _regress(
+        self,
+        problem: Problem,
+        values: np.ndarray,
+        weights: np.ndarray | None = None,
+        penalty: np.ndarray | None = None,
+    ) -> LeastSquares:
+        X, centred = self.covariates.values, self.is_centred(problem)
+        if (known := _known.setdefault(problem, {})).get("checked") is None:
+            check_design(self.covariates, center=centred)
+            known["checked"] = True
+        ends = np.cumsum([0, *(len(term.names) for term in self.coding.terms if term.names)])
+        terms = [slice(start, stop) for start, stop in pairwise(ends.tolist())]
+        return LeastSquares.of(values, X, centred, weights, terms, penalty)
+
+    def _spreads(self, problem: Problem, unit: np.ndarray | None = None) -> Spreads:
+        X, latent = self.covariates.values, problem.observation.unitless(problem)
+        if not self.pool:
+            return Spreads.wide(latent, X, problem.partition)
+        if not latent.any():
+            return Spreads.pooled(
+                problem, self._least_squares(problem), X, np.ones(len(latent)), unit
+            )
+        if "spreads" not in (known := _known.setdefault(problem, {})):
+            linear, information = problem.observation.linearised(problem)
+            fit = self._regress(problem, linear.values)
+            known["spreads"] = Spreads.pooled(linear, fit, X, information)
+        return known["spreads"]
 
 
 def _weights(fit: LeastSquares, intercept: bool) -> np.ndarray:

@@ -1,50 +1,74 @@
-"""How far a block's coefficients spread, by empirical Bayes.
+"""How far a term's coefficients spread, by empirical Bayes.
 
-An estimate b̂ with the sampling variance v is normal about its block's mean with the variance
-τ² + v, for one τ per covariate and block (Efron and Morris, 1975). The blocks' log τ scatter about
-the covariate's own with heavy tails, so that a small block borrows from the others and a block
-that stands out does not have to. That common τ has a flat prior (Gelman, 2006).
+An estimate with the sampling variance v is normal about its prior mean with the variance τ² + v,
+for one τ per term and block (Efron and Morris, 1975). The blocks' log τ scatter about the term's
+own with heavy tails, so that a small block borrows from the others and a block that stands out does
+not have to. That common τ has a flat prior (Gelman, 2006).
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
 from pymc_block._util.batches import batches
 from pymc_block.labels.partition import Partition
 
 #: τ over the typical standard error: from no visible spread to no visible shrinkage.
-_GRID = np.geomspace(0.02, 200, 29)
+_KNOTS = np.geomspace(0.02, 200, 29)
+#: Many levels pin τ more closely than that, so the log-likelihood is interpolated to this grid.
+_GRID = np.geomspace(_KNOTS[0], _KNOTS[-1], 225)
+_INTERPOLATE = CubicSpline(np.log(_KNOTS), np.eye(len(_KNOTS)))(np.log(_GRID)).T
 #: The Student-t of a block's log τ about the common one has this scale and degrees of freedom.
-_SCATTER, _DOF = 0.4, 3
+_SCALE, _DOF = 0.4, 3
+_SCATTER = (1 + (np.log(_GRID[:, None] / _GRID) / _SCALE) ** 2 / _DOF) ** (-(_DOF + 1) / 2)
+_SCATTER /= _SCATTER.sum(axis=0)
 
 
-def infer_spread(estimates: np.ndarray, variance: np.ndarray, blocks: Partition) -> np.ndarray:
-    """τ (p, K) from estimates (p, n) and their sampling variances (p, n).
+class Estimates(NamedTuple):
+    """The ``values`` (m, n) of one term, which has ``dof`` coefficients, and their ``variance``.
 
-    Each gives a typical estimate the posterior mean of its shrinkage v / (v + τ²). Unlike the
-    mode, that is never complete, which keeps the intervals wide enough (Morris, 1983).
+    A categorical has a value for each level, which is one more than its coefficients. Their
+    likelihoods are multiplied as if they were independent, and tempered by dof / m.
     """
-    typical = np.median(variance, axis=1)
-    distance = np.log(_GRID[:, None] / _GRID) / _SCATTER
-    scatter = (1 + distance**2 / _DOF) ** (-(_DOF + 1) / 2)
-    scatter /= scatter.sum(axis=0)
-    result = np.empty((len(estimates), blocks.K))
-    for part in batches(len(estimates), len(_GRID) * blocks.n):
-        unit = typical[part, None]
-        likelihood = _likelihood(estimates[part] / np.sqrt(unit), variance[part] / unit, blocks)
-        evidence = likelihood @ scatter
-        common = softmax(np.log(evidence).sum(axis=1) + np.log(_GRID), axis=-1)
-        posterior = likelihood * (common[:, None] / evidence @ scatter.T)
-        shrinkage = posterior @ (1 / (1 + _GRID**2))
-        result[part] = np.sqrt(unit * (1 / shrinkage - 1))
-    return result
+
+    values: np.ndarray
+    variance: np.ndarray
+    dof: int
 
 
-def _likelihood(estimates: np.ndarray, variance: np.ndarray, blocks: Partition) -> np.ndarray:
-    """That of each τ on the grid (p, K, grid), with the block's mean integrated out."""
-    precision = 1 / (variance[:, None] + _GRID[:, None] ** 2)
-    estimates = (estimates - (blocks.sum(estimates) / blocks.sizes)[:, blocks.codes])[:, None]
-    total = blocks.sum(precision)
-    squares = blocks.sum(precision * estimates**2) - blocks.sum(precision * estimates) ** 2 / total
-    logs = (blocks.sum(np.log(precision)) - np.log(total) - squares) / 2
-    return softmax(logs.swapaxes(1, 2), axis=-1)
+def spread_within_blocks(estimates: Estimates, blocks: Partition) -> np.ndarray:
+    """τ (K,) of the variables' coefficients about their block's mean, which is integrated out."""
+    typical = np.median(estimates.variance)
+    logs = np.zeros((len(_KNOTS), blocks.K))
+    for part in batches(len(estimates.values), len(_KNOTS) * blocks.n):
+        values = estimates.values[part, None] / np.sqrt(typical)
+        values = values - (blocks.sum(values) / blocks.sizes)[..., blocks.codes]
+        precision = 1 / (estimates.variance[part, None] / typical + _KNOTS[:, None] ** 2)
+        total = blocks.sum(precision)
+        squares = blocks.sum(precision * values**2) - blocks.sum(precision * values) ** 2 / total
+        logs += (blocks.sum(np.log(precision)) - np.log(total) - squares).sum(axis=0) / 2
+    return np.sqrt(typical) * _choose(logs.T * estimates.dof / len(estimates.values))
+
+
+def spread_about_zero(estimates: Estimates) -> np.ndarray:
+    """τ (K,) of the blocks' mean coefficients, from estimates (m, K)."""
+    typical = np.median(estimates.variance)
+    variance = estimates.variance[..., None] / typical + _KNOTS**2
+    logs = -(np.log(variance) + estimates.values[..., None] ** 2 / typical / variance) / 2
+    return np.sqrt(typical) * _choose(logs.mean(axis=0) * estimates.dof)
+
+
+def _choose(log_likelihood: np.ndarray) -> np.ndarray:
+    """τ (K,) in typical standard errors, from each block's log-likelihood (K, knots).
+
+    It gives a typical estimate the posterior mean of its shrinkage v / (v + τ²). Unlike the mode,
+    that is never complete, which keeps the intervals wide enough (Morris, 1983).
+    """
+    likelihood = softmax(log_likelihood @ _INTERPOLATE, axis=-1)
+    evidence = likelihood @ _SCATTER
+    common = softmax(np.log(evidence).sum(axis=0) + np.log(_GRID))
+    posterior = likelihood * (common / evidence @ _SCATTER.T)
+    shrinkage = posterior @ (1 / (1 + _GRID**2))
+    return np.sqrt(1 / shrinkage - 1)

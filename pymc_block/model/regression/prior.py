@@ -10,13 +10,9 @@ from pymc_block.labels.partition import Partition
 from pymc_block.model.blocks.plugin import unit_scales
 from pymc_block.model.problem import Problem
 from pymc_block.model.regression.least_squares import LeastSquares
-from pymc_block.model.regression.pooling import infer_spread
+from pymc_block.model.regression.spreads import LATENT, SlopeResiduals, Spreads
 
-#: The SD of a wide prior, in SDs of the variable for each of the covariate's.
-_WIDE = 10.0
-#: The same where only a latent variable is seen, whose effects a wide prior would leave unbounded.
-_LATENT = 1.0
-#: The same for the scores. Those of a spare factor have nothing else to hold them.
+#: The SD of a wide prior for the scores' slopes. Those of a spare factor have no other hold.
 _SCORES = 3.0
 
 
@@ -25,8 +21,8 @@ class SlopePrior:
     """The effect b is a slope of the standardised design over its variable's ``unit`` (n,).
 
     A unit is the residual SD, with the sign of the variable's weight in its block. For each
-    covariate, b − ``center`` (p, n) has normal contrasts with the SD ``spread`` (p, K), and
-    a normal block mean with the SD ``width`` (K,). ``lam`` (K,) is the plug-in variance of
+    column of the design, b − ``center`` (p, n) has normal contrasts with the SD ``spread`` (p, K),
+    and a normal block mean with the SD ``width`` (p, K). ``lam`` (K,) is the plug-in variance of
     the standardised residuals' contrasts.
 
     Where variables have weights and loadings, a covariate may also act through the scores, by
@@ -45,32 +41,29 @@ class SlopePrior:
 
     @classmethod
     def of(
-        cls, problem: Problem, fit: LeastSquares, pool: bool, unit: np.ndarray | None = None
+        cls,
+        problem: Problem,
+        fit: LeastSquares,
+        spreads: Spreads,
+        pool: bool,
+        unit: np.ndarray | None = None,
     ) -> Self:
         """A sampler passes its own ``unit``, so that its matrix and the pooling share a scale."""
-        blocks, seen = problem.partition, problem.observed
-        residuals = fit.adjusted - problem.mean.intercept * np.nanmean(fit.adjusted, axis=0)
-        residuals = np.where(seen, residuals, 0.0)
-        dof = seen.sum(axis=0) - problem.mean.dof
-        squares = np.einsum("ti,ti->i", residuals, residuals)
+        blocks, residuals = problem.partition, SlopeResiduals.of(problem, fit)
         if unit is None:
-            unit = unit_scales(squares, dof, blocks, problem.structure.kind)
+            unit = unit_scales(residuals.squares, residuals.dof, blocks, problem.structure.kind)
         unit = unit * problem.structure.signs(problem)
-        lam = _contrast_variance(residuals / unit, seen, dof, blocks)
-        effects = np.where(fit.unidentified, 0.0, fit.slopes / unit)
-        latent = problem.observation.unitless(problem)
-        # Wide even for the average of all n effects, whose error does not shrink with n.
-        wide = _WIDE * np.sqrt(max(1, blocks.n / len(seen)))
-        width = np.where(blocks.sum(latent) > 0, _LATENT, wide)
+        effects, latent = fit.slopes / unit, problem.observation.unitless(problem)
         if pool:
-            spread = infer_spread(effects, fit.variance * lam[blocks.codes], blocks)
-            spread = np.minimum(spread, np.where(blocks.sum(latent) > 0, _LATENT, np.inf))
-            center = (blocks.sum(effects) / blocks.sizes * (width == wide))[:, blocks.codes]
+            means = blocks.sum(effects) / blocks.sizes
+            center = np.where(blocks.sum(latent) > 0, 0.0, means)[:, blocks.codes]
         else:
-            spread = np.tile(width, (len(effects), 1))
             center = np.where(latent, 0.0, effects)
-        score_width = (_LATENT if latent.any() else _SCORES) * (pool and problem.structure.signed)
-        return cls(fit, blocks, unit, center, spread, width, lam, score_width)
+        score_width = 0.0
+        if pool and problem.structure.signed:
+            score_width = LATENT if latent.any() else _SCORES
+        lam = residuals.contrast_variance(unit)
+        return cls(fit, blocks, unit, center, *spreads, lam, score_width)
 
     @property
     def precision(self) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +86,7 @@ class SlopePrior:
     def posterior_mean(self) -> np.ndarray:
         """That of the effects (p, n): least squares, with the contrasts shrunk as by a ridge."""
         blocks = self.partition
-        effects = np.where(self.fit.unidentified, self.center, self.fit.slopes / self.unit)
+        effects = self.fit.slopes / self.unit
         pull = self.contrasts(effects - self.center) * (self.lam / self.spread**2)[:, blocks.codes]
         for k, members in enumerate(blocks.members):
             effects[:, members] -= self.within[k] @ pull[:, members]
@@ -104,17 +97,6 @@ class SlopePrior:
         blocks = self.partition
         return effects - (blocks.sum(effects) / blocks.sizes)[..., blocks.codes]
 
-    @cached_property
-    def to_beta(self) -> np.ndarray:
-        """What turns effects (p, n) into coefficients in the units of the data and covariates."""
-        return self.unit / self.fit.spread[:, None]
-
-
-def _contrast_variance(
-    z: np.ndarray, seen: np.ndarray, dof: np.ndarray, blocks: Partition
-) -> np.ndarray:
-    """λ (K,) of residuals with zeros in their gaps, and 1 where no row has two members."""
-    counts = blocks.sum(seen)
-    squares = (blocks.sum(z * z) - blocks.sum(z) ** 2 / np.maximum(counts, 1)).sum(axis=0)
-    contrasts = np.maximum(counts - 1, 0).sum(axis=0) * blocks.sum(dof) / counts.sum(axis=0)
-    return np.where(contrasts > 0, squares.clip(1e-12) / np.where(contrasts > 0, contrasts, 1), 1.0)
+    def to_beta(self, effects: np.ndarray) -> np.ndarray:
+        """The coefficients of effects (..., p, n), in the units of the data and covariates."""
+        return self.fit.basis @ effects * self.unit

@@ -70,7 +70,7 @@ class SlopeStep(Step):
             through = common.w[:, None] * slopes[self._codes] + common.L @ slopes[len(self.own) :]
             effects = effects + through / self.unit[:, None]
         effects = np.take(effects, self._place, axis=0).T + self.prior.center
-        return {"beta": effects * self.prior.to_beta}
+        return {"beta": self.prior.to_beta(effects)}
 
     def _update_score_slopes(
         self, given: ConditionalRows, common: Common, scores: np.ndarray, rng: np.random.Generator

@@ -1,17 +1,21 @@
 """The steps that speed up an ordinal chain must leave the posterior as it is."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from pymc_block.engines.factors.chain import FactorChain
+from pymc_block.engines.gibbs.chain import BlockChain
 from pymc_block.model.chain import Chain, Coefficients, ConditionalRows, NoisePrior
 from pymc_block.model.ordinal import step
 from pymc_block.model.ordinal.latent import Answers
+from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.model.ordinal.scales import draw_scales
 from tests.engines.agreement import assert_agreement
 from tests.model.ordinal.agreement import CASES, discrepancies, problem
-from tests.model.ordinal.helpers import fit
+from tests.model.ordinal.helpers import CODES, RHO, fit
+from tests.oracles import simulate
 from tests.workflow.helpers import SEED
 
 
@@ -24,6 +28,25 @@ def test_the_posterior_is_that_of_plain_data_augmentation(case, monkeypatch):
     monkeypatch.setattr(FactorChain, "noise_prior", Chain.noise_prior)
     plain = fit(data, blocks, draws=2000, random_seed=SEED, **options)
     assert_agreement(*discrepancies(plain, quick), smallest_fault=0.6)
+
+
+def test_stretching_blocks_and_visiting_faint_ones_keep_even_the_latent_scales(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"dose": rng.normal(size=16), "site": np.resize(list("abc"), 16)})
+    data = np.digitize(simulate(RHO, CODES, 16, rng) + 0.5 * X[["dose"]].values, [-0.3, 0.7])
+    options = {"covariates": X, "draws": 2500, "random_seed": SEED}
+    monkeypatch.setattr(Ordinal, "finish", lambda *arguments: None)
+    monkeypatch.setattr(step, "_FAINT", 1.0)
+    monkeypatch.setattr(step, "_MOST_FAINT", 1.0)
+    monkeypatch.setattr(step, "_EXTRA_VISITS", 1)
+    quick = fit(data, CODES, **options)
+    monkeypatch.setattr(step, "_FAINT", 0.0)
+    monkeypatch.setattr(BlockChain, "stretch_blocks", Chain.stretch_blocks)
+    plain = fit(data, CODES, **options)
+    for idata in (quick, plain):
+        idata.posterior["sigma"].values[:] = np.log(idata.posterior["sigma"].values)
+    z, errors = discrepancies(plain, quick)
+    assert_agreement(z, errors, smallest_fault=0.6)
 
 
 def test_a_stretch_has_the_distribution_that_the_priors_give_it(rng):

@@ -16,7 +16,7 @@ from pymc_block.model.blocks.prior import DefaultPrior
 from pymc_block.model.factors.prior import FactorPrior
 from pymc_block.model.kinds import Options
 from pymc_block.model.regression.least_squares import LeastSquares
-from pymc_block.model.regression.pooling import infer_spread
+from pymc_block.model.regression.pooling import Estimates, spread_within_blocks
 from pymc_block.workflow.problem import read_data, read_problem
 from tests.engines.agreement import assert_agreement, discrepancies, problem, with_covariates
 from tests.oracles import dense, dense_correlation, dense_logpdf, simulate
@@ -34,7 +34,10 @@ def dense_prior(prior):
     same = codes[:, None] == codes
     contrasts = np.eye(len(codes)) - same / sizes[codes]
     p = len(prior.spread)
-    each = [contrasts * tau[codes] ** 2 + same * prior.width[codes] ** 2 for tau in prior.spread]
+    each = [
+        contrasts * tau[codes] ** 2 + same * width[codes] ** 2
+        for tau, width in zip(prior.spread, prior.width, strict=True)
+    ]
     return np.block([[each[a] * (a == b) for b in range(p)] for a in range(p)])
 
 
@@ -46,9 +49,9 @@ def test_least_squares_uses_each_columns_own_rows(seed, intercept):
     for i, seen in enumerate(~np.isnan(x).T):
         design = np.c_[X, np.ones((40, int(intercept)))][seen] * np.sqrt(weights[seen, None])
         expected = np.linalg.lstsq(design, x[seen, i] * np.sqrt(weights[seen]))[0][:3]
-        np.testing.assert_allclose(fit.slopes[:, i] / fit.spread, expected, atol=1e-6)
+        np.testing.assert_allclose(fit.basis @ fit.slopes[:, i], expected, atol=1e-6)
         variance = np.diag(np.linalg.inv(design.T @ design))[:3]
-        np.testing.assert_allclose(fit.variance[:, i] / fit.spread**2, variance, rtol=1e-6)
+        np.testing.assert_allclose(fit.basis**2 @ fit.variance[:, i], variance, rtol=1e-6)
 
 
 @pytest.mark.parametrize("center", [True, False])
@@ -99,9 +102,8 @@ def test_the_step_draws_from_the_dense_conditional(factors, rng):
         mu, theta = state.mu[place], state.theta[place]
         S = dense(state.A, state.lam, task.partition.codes) / np.outer(theta, theta)
     step, slopes = task.mean.gibbs(task)(chain, rng), task.mean.prior(task, prior.unit)
-    draws = np.array(
-        [step.update(rng) or step.draw()["beta"] / slopes.to_beta for _ in range(2500)]
-    )
+    draws = np.array([step.update(rng) or step.draw()["beta"] for _ in range(2500)])
+    draws = np.linalg.solve(slopes.fit.basis, draws) / slopes.unit
 
     design, unit = slopes.fit.design, slopes.unit / prior.unit
     B = chain.draw.design.times(np.eye(5)).T / unit[:, None] if factors else np.zeros((10, 0))
@@ -121,7 +123,9 @@ def test_the_step_draws_from_the_dense_conditional(factors, rng):
 
 def test_the_graph_has_the_dense_prior_and_likelihood(rng, uncompiled):
     x, X = with_covariates(problem(rng, gaps=0.1), rng)
-    model, task = pb.block_model(x, CODES, covariates=X), make(x, CODES, X)
+    covariates = pd.DataFrame({"dose": X[:, 0], "site": np.resize(list("abcc"), len(x))})
+    X = pd.get_dummies(covariates, drop_first=True).to_numpy(float)
+    model, task = pb.block_model(x, CODES, covariates=covariates), make(x, CODES, covariates)
     prior = task.mean.prior(task, DefaultPrior.of(task).unit)
     point = {k: v + 0.3 * rng.normal(size=v.shape) for k, v in model.initial_point().items()}
     outputs = model.replace_rvs_by_values([model[k] for k in ("beta", "mu", "rho", "sigma")])
@@ -129,14 +133,13 @@ def test_the_graph_has_the_dense_prior_and_likelihood(rng, uncompiled):
     outputs += [model.logp([model["beta"]])]
     evaluate = model.compile_fn(outputs, inputs=model.value_vars)
     beta, mu, rho, sigma, slopes, rows, transformed = evaluate(point)
-    normal = stats.multivariate_normal(prior.center.ravel(), dense_prior(prior))
-    assert slopes == pytest.approx(
-        normal.logpdf((beta / prior.to_beta).ravel()) - np.log(prior.to_beta).sum()
-    )
+    J = np.kron(prior.fit.basis, np.diag(prior.unit))
+    normal = stats.multivariate_normal(J @ prior.center.ravel(), J @ dense_prior(prior) @ J.T)
+    assert slopes == pytest.approx(normal.logpdf(beta.ravel()))
     C = dense_correlation(rho, CODES) * np.outer(sigma, sigma)
     assert rows == pytest.approx(dense_logpdf(x - X @ beta, mu, C).sum())
     name = model.rvs_to_values[model["beta"]].name
-    jacobian = [(evaluate(point | {name: point[name] + e})[0] - beta).ravel() for e in np.eye(20)]
+    jacobian = [(evaluate(point | {name: point[name] + e})[0] - beta).ravel() for e in np.eye(30)]
     assert transformed - slopes == pytest.approx(np.linalg.slogdet(jacobian)[1])
 
 
@@ -146,7 +149,7 @@ def test_each_block_gets_its_own_spread(rng):
     estimates = 7 * blocks.codes + rng.normal(size=blocks.n) * np.sqrt(
         variance + truth[blocks.codes] ** 2
     )
-    spread = infer_spread(estimates, variance, blocks)[0]
+    spread = spread_within_blocks(Estimates(estimates, variance, 1), blocks)
     assert abs(spread[0] ** 2 - 0.25) < 0.45 and abs(spread[1] / 3 - 1) < 0.2
     assert (spread[2:] > 0.3).all() and np.isfinite(spread).all()
 
