@@ -26,9 +26,9 @@ def find_causes(problem: Problem, draws: Draws) -> list[str]:
     if isinstance(problem.observation, Ordinal):
         columns = sorted({i for i, _ in _poor(draws, "cutpoints")})
         causes += _unused_categories(problem, problem.observation, columns)
-        if "group_scale" in draws:
-            blocks = sorted({k for _, k in _poor(draws, "group_scale")})
-            causes += _binary_blocks(problem, problem.observation, blocks)
+        scales = draws.keys() & {"group_scale", "centre_scale", "outer_scale"}
+        blocks = sorted({position[-1] for name in scales for position in _poor(draws, name)})
+        causes += _binary_blocks(problem, problem.observation, blocks)
     if isinstance(problem.mean, LinearMean):
         slopes, covariates = _poor(draws, "beta"), problem.mean.covariates
         terms = [term for term in covariates.coding.terms for _ in term.names]
@@ -79,9 +79,9 @@ def _binary_blocks(problem: Problem, ordinal: Ordinal, blocks: list[int]) -> Ite
     if binary := [k for k in blocks if not richer[k]]:
         yield (
             f"the columns of block {quote(partition.labels[binary])} have two categories, which "
-            "cannot tell a group's scale from its means; do not report group_scale or group_shift, "
-            "and if other variables are poor too, fit each group by itself, or pass the groups as "
-            "covariates in place of by"
+            "cannot tell a group's scale from its means; do not report the groups' scales, shifts "
+            "or spreads, and if other variables are poor too, fit each group by itself, or pass "
+            "the groups as covariates in place of by"
         )
 
 
