@@ -21,10 +21,15 @@ def as_frame(table: Any) -> pd.DataFrame | None:
         return table
     if hasattr(table, "get_columns"):  # Polars, whose own to_pandas needs pyarrow
         return frame_of({column.name: column for column in table.get_columns()})
-    if hasattr(table, "column_names") and hasattr(table, "schema"):  # Arrow
+    if is_arrow_table(table):
         frame = frame_of(dict(enumerate(table.columns)))
         return frame.set_axis(table.column_names, axis=1)
     return None
+
+
+def is_arrow_table(table: Any) -> bool:
+    """As the data, such a table counts as an array: programs rely on its numbered columns."""
+    return hasattr(table, "column_names") and hasattr(table, "schema")
 
 
 def frame_of(columns: Mapping[Any, Any]) -> pd.DataFrame:

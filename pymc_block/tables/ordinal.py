@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote
 from pymc_block._util.types import TableLike
-from pymc_block.labels.containers import has_row_labels
+from pymc_block.labels.containers import has_row_labels, is_arrow_table
 from pymc_block.labels.doubts import warn_of_labels
 from pymc_block.labels.names import flat_index, match_names
 from pymc_block.tables import answers, layout
@@ -31,10 +31,12 @@ def read_ordinal(data: TableLike, continuous: Hashable | Iterable[Hashable] | No
     A column's categories are its distinct values, or those that an ordered categorical declares.
     """
     declared: Declared = {}
-    indexed = has_row_labels(data)
+    indexed, numbered = has_row_labels(data), is_arrow_table(data)
     if (frame := ordered_frame(data)) is not None:
         data, declared = _declared(frame)
     table = read_table(data)
+    if numbered:
+        table = replace(table, columns=None)
     numbers: list[np.ndarray] = []
     names: list[tuple[str, ...]] = []
     for i, measured in enumerate(_read_continuous(table, continuous)):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._util.messages import quote
-from pymc_block.labels.containers import as_frame, frame_of, has_row_labels
+from pymc_block.labels.containers import as_frame, frame_of, has_row_labels, is_arrow_table
 from pymc_block.labels.names import flat_index, match_names
 from pymc_block.tables.text import is_number
 
@@ -80,6 +80,8 @@ class Categories:
         if frame is None:
             return rows
         frame = frame.copy()
+        if is_arrow_table(rows) and frame.shape[1] == len(self.columns):
+            frame.columns = self.columns
         for j, i in enumerate(match_names(self.columns, frame.columns)):
             if i >= 0 and self.names[i]:
                 frame.isetitem(j, _number(frame.iloc[:, j], self.names[i]))

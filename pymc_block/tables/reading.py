@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote, warn
 from pymc_block._util.types import TableLike
-from pymc_block.labels.containers import as_frame, frame_of, has_row_labels
+from pymc_block.labels.containers import as_frame, frame_of, has_row_labels, is_arrow_table
 from pymc_block.labels.names import flat_index
 from pymc_block.tables import layout, text
 from pymc_block.tables.table import Table
@@ -52,6 +52,8 @@ def _without_pivot_level(columns: pd.MultiIndex) -> pd.Index:
 def _to_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     """The data as a DataFrame, and whether its columns have names of their own."""
     if (frame := as_frame(data)) is not None:
+        if is_arrow_table(data):
+            return frame.set_axis(range(frame.shape[1]), axis=1), False
         return frame, True
     if isinstance(data, Mapping) and not hasattr(data, "data_vars"):
         return frame_of(data), True

@@ -31,6 +31,7 @@ from pymc_block.workflow import stored
 from pymc_block.workflow.problem import (
     BlocksLike,
     PriorCenter,
+    explaining_failure,
     read_data,
     read_problem,
     warn_of_findings,
@@ -158,7 +159,7 @@ def fit(
             table, problem.partition, options, signs=not problem.structure.signed
         )
         rng = stream_for(problem.values, rng)
-        with one_blas_thread():
+        with one_blas_thread(), explaining_failure(suspect):
             posterior, pointwise = engine.fit(problem, sampling, rng, progressbar), None
             if log_likelihood:
                 pointwise = log_likelihood_of(engine, posterior, problem, table, sampling)

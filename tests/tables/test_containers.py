@@ -75,6 +75,12 @@ def foreign(form, categorical):
 FORMS = ["enum", "arrow", "arrow in pandas"]
 
 
+@pytest.mark.parametrize("read", [read_table, read_ordinal])
+def test_the_columns_of_an_arrow_table_go_by_position(read):
+    table = read(pytest.importorskip("pyarrow").table({"b": [0, 1, 1], "a": [2, 1, 2]}))
+    assert table.columns is None and table.values[0].tolist() == [0, 2]
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_answers_keep_their_order(form):
     answers = pd.Categorical(["often", None, "never"], ["never", "seldom", "often"], ordered=True)

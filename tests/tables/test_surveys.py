@@ -240,8 +240,8 @@ def test_a_sampler_that_breaks_down_on_a_constant_block_names_it(monkeypatch):
 
     monkeypatch.setattr("pymc_block.engines.groups.matrices.Matrices.update", singular)
     data = NUMBERS.mask(np.outer(BY == "new", LABELS == "b"), 3)
-    calls = [partial(pb.compare_partitions, partitions={"p": LABELS}, folds=2)]
-    for call in calls:
+    comparing = partial(pb.compare_partitions, partitions={"p": LABELS}, folds=2)
+    for call in (partial(pb.fit, blocks=LABELS), comparing):
         with pytest.raises(ValueError, match=r"cannot be fitted: .* is constant in group 'new'"):
             warned(call, data, by=BY, **QUIET)
 

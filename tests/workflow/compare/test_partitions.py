@@ -132,7 +132,9 @@ def test_psis_marks_what_it_cannot_be_trusted_with(rng):
     with pytest.warns(
         UserWarning, match=r"Pareto k is above.*cv='kfold'.*scales come from all rows"
     ):
-        result = compare(rng.normal(size=(40, 60)), {"p": codes}, cv="psis", draws=200)
+        result = compare(
+            rng.normal(size=(40, 60)), {"p": codes}, cv="psis", scales="fixed", draws=200
+        )
     assert not result.table["reliable"].item() and result.table["pareto_k"].item() > 0.7
 
 
