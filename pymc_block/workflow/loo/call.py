@@ -77,7 +77,7 @@ def loo(
     --------
     >>> rng = np.random.default_rng(0)
     >>> data = rng.normal(size=(100, 6)) + rng.normal(size=(100, 2)).repeat(3, axis=1)
-    >>> quiet = {"scales": "sampled", "draws": 250, "random_seed": 1, "progressbar": False}
+    >>> quiet = {"draws": 250, "random_seed": 1, "progressbar": False}
     >>> one = pb.loo(pb.fit(data, [0] * 6, **quiet), progressbar=False)
     >>> two = pb.loo(pb.fit(data, list("aaabbb"), **quiet), progressbar=False)
     >>> two.elpd_cell.sizes["feature"], bool(two.elpd_cell.sum() > one.elpd_cell.sum())
