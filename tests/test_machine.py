@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import pytest
 
+from pymc_block._interop.interrupts import interruptible
 from pymc_block._util import memory as _memory
-from pymc_block._util.interrupts import interruptible
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from pymc_block._interop.numba_cache import guard_cache
+
 # Sums may be reordered, so that they vectorise; infinities and NaN must keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "nogil": True}
 
@@ -22,27 +24,9 @@ def compiled(function: Callable[..., Any]) -> Any:
         kernel = njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
         return njit(function, **_OPTIONS)
-    # Numba watches only the kernel's own file, but the machine code holds all that it refers to.
-    with suppress(AttributeError):
-        key = kernel._cache._index_key
-        kernel._cache._index_key = lambda *args: (*key(*args), source_digest(function))
-    with suppress(AttributeError):
-        cache = kernel._cache
-        cache.load_overload = partial(_load_or_discard, cache.load_overload, cache.flush)
-    return kernel
-
-
-def _load_or_discard(load: Callable[..., Any], discard: Callable[[], None], *args: Any) -> Any:
-    """A kernel's cached code. If its files cannot be read, None, so that Numba compiles anew.
-
-    A crash or a full disk leaves a file cut short, and after an upgrade an index may name a class
-    that is gone. Unpickling such a file can raise any exception.
-    """
-    try:
-        return load(*args)
-    except Exception:
-        discard()
-        return None
+    if guard_cache(kernel, partial(source_digest, function)):
+        return kernel
+    return njit(function, **_OPTIONS)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

@@ -1,14 +1,12 @@
 """Threads of our own, each with one BLAS thread: small matrices gain nothing from more."""
 
-import ctypes
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from threading import Lock
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -52,19 +50,3 @@ def each_in_threads(function: Callable[[T], object], items: Sequence[T], cores: 
         list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def with_thread_state(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """The function, for threads that a library in another language calls it from.
-
-    Python sets up and tears down a state for such a thread in each call, and the system calls that
-    this takes stall the other threads too. One further hold on it keeps it, at a few kilobytes.
-    """
-    local = threading.local()
-
-    def call(x: Any) -> Any:
-        if not hasattr(local, "held"):
-            local.held = ctypes.pythonapi.PyGILState_Ensure()
-        return function(x)
-
-    return call

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._util.interrupts import interruptible
+from pymc_block._interop.interrupts import interruptible
 from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import check_choice, check_count, read_seed, warn, warning_once
 from pymc_block._util.progress import progress

@@ -9,8 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 
+from pymc_block._interop.interrupts import interruptible
 from pymc_block._util.compat import get_group
-from pymc_block._util.interrupts import interruptible
 from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import quote, warn, warning_once
 from pymc_block._util.progress import progress

@@ -13,10 +13,10 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 import pymc_block as pb
+from pymc_block._interop.inlining import write_out_diagonal
 from pymc_block.distributions.compat import PYTENSOR_3
 from pymc_block.distributions.ops import gaps, kernel_op
 from pymc_block.distributions.ops.correlation_factor import correlation_factor
-from pymc_block.distributions.ops.inlining import write_out_diagonal
 from pymc_block.distributions.ops.kernel_op import KernelOp
 from pymc_block.distributions.ops.sums import BlockSums
 from pymc_block.distributions.ops.triangular import FULL, LOWER, UPPER, inverse, product

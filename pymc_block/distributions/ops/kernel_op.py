@@ -6,11 +6,11 @@ needs.
 """
 
 import inspect
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from hashlib import sha256
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,9 +25,10 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_block._interop.inlining import register_inlining
+from pymc_block._interop.op_hooks import register_op
 from pymc_block._util.jit import source_digest
 from pymc_block.distributions.compat import PYTENSOR_3, PullbackOp, Tensors
-from pymc_block.distributions.ops.inlining import register_inlining
 
 Array: TypeAlias = np.ndarray
 Shapes: TypeAlias = list[tuple[TensorVariable, ...]]
@@ -154,16 +155,7 @@ def filled(outputs: Tensors, cotangents: Tensors) -> Tensors:
 @cache
 def _register() -> bool:
     """Tell PyTensor how to batch a kernel and how to compile it. False if it no longer listens."""
-    try:
-        # Importing PyTensor's Numba backend adds warning filters, so it waits until first use.
-        from pytensor.graph.replace import _vectorize_node
-        from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
-
-        _vectorize_node.register(KernelOp)(_vectorize)
-        register_funcify_and_cache_key(KernelOp)(partial(_funcify, numba_njit))
-    except (ImportError, AttributeError, TypeError):
-        return False
-    return True
+    return register_op(KernelOp, _vectorize, _funcify)
 
 
 def _funcify(
@@ -182,7 +174,7 @@ def _funcify(
 def _cache_key(op: KernelOp) -> str | None:
     kind, options = type(op), op.options
     try:
-        source = inspect.getsource(sys.modules[kind.__module__])
+        source = Path(inspect.getfile(kind)).read_text(encoding="utf-8")
     except OSError:
         return None
     reached = source_digest(kind.kernel.py_func)

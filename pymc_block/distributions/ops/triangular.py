@@ -3,14 +3,12 @@
 With many blocks these are most of a gradient's cost, and PyTensor has only dense products.
 """
 
-import llvmlite.binding
 import numpy as np
 import pytensor.tensor as pt
-from numba import types
-from numba.extending import get_cython_function_address
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_block._interop.blas import dgemm
 from pymc_block._util.jit import compiled, subroutine
 from pymc_block.distributions.compat import Tensors
 from pymc_block.distributions.ops.kernel_op import Array, KernelOp, Shapes
@@ -21,12 +19,6 @@ LOWER, FULL, UPPER = -1, 0, 1
 _TILE = 16
 #: With fewer blocks, dense products are as quick.
 LARGE = 48
-
-# Calling BLAS by name, not by address, lets Numba cache the kernels.
-llvmlite.binding.add_symbol(
-    "pymc_block_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
-)
-_dgemm = types.ExternalFunction("pymc_block_dgemm", types.void(*[types.uintp] * 13))
 
 
 def product(
@@ -62,7 +54,7 @@ def _multiply(A: Array, B: Array, C: Array, sign: float, ints: Array, floats: Ar
     b_is, a_is, n, m, k = _at(ints, 0), _at(ints, 1), _at(ints, 2), _at(ints, 3), _at(ints, 4)
     ldb, lda, ldc = _at(ints, 5), _at(ints, 6), _at(ints, 7)
     a, b, c = _at(A, 0), _at(B, 0), _at(C, 0)
-    _dgemm(b_is, a_is, n, m, k, _at(floats, 0), b, ldb, a, lda, _at(floats, 1), c, ldc)
+    dgemm(b_is, a_is, n, m, k, _at(floats, 0), b, ldb, a, lda, _at(floats, 1), c, ldc)
 
 
 @subroutine

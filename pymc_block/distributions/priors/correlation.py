@@ -6,7 +6,6 @@ correlations given the earlier blocks (a C-vine), each free in (−1, 1). The pr
 these independent beta distributions.
 """
 
-import sys
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -15,10 +14,11 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import betaln, check_parameters
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_block._interop.imported import is_imported
+from pymc_block._interop.pymc_hooks import register_default_transform
 from pymc_block._util.messages import check_choice, check_positive
 from pymc_block.algebra import canonical
 from pymc_block.algebra.matrix import BlockMatrix
@@ -127,7 +127,7 @@ class BlockCorrelationPrior(Continuous):
         center = None if center is None else read_center(center, given)
         rho = super().__new__(cls, name, blocks, center=center, **kwargs)
         # Its Laplace and pathfinder fits fail on a matrix with dims that is sampled as a vector.
-        if "pymc_extras" not in sys.modules:
+        if not is_imported("pymc_extras"):
             label_axes(rho, blocks.labels, blocks.labels)
         return rho
 
@@ -217,7 +217,7 @@ def default_transform(rv: TensorVariable) -> BlockCorrelation:
     )
 
 
-_default_transform.register(BlockCorrelationPrior, lambda op, rv: default_transform(rv))
+register_default_transform(BlockCorrelationPrior, lambda op, rv: default_transform(rv))
 
 
 def is_centred(eta: object, center: object, strength: object, partials: Partials) -> bool:

@@ -18,6 +18,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorConstant, TensorVariable
 
+from pymc_block._interop.linker import link_without_lock
 from pymc_block.engines.nuts.interpreted import interpret
 from pymc_block.engines.nuts.points import Logp, Shapes, of_point, plain_tensor
 
@@ -53,8 +54,6 @@ def ordinary_logp(model: pm.Model, shapes: Shapes, *, numba: bool) -> Logp:
 
 def compile_logp(model: pm.Model, shapes: Shapes, *, checked: bool = False) -> Logp:
     """The logp as machine code, which releases the interpreter lock. Its first call compiles."""
-    from pytensor.link.numba.linker import NumbaLinker
-
     joined, outputs = logp_graph(model, shapes, checked=checked)
     # That sparse rewrite makes PyTensor 2 look for the C backend's BLAS, and warn that it has none.
     mode = get_mode("NUMBA").excluding("local_usmm")
@@ -64,12 +63,11 @@ def compile_logp(model: pm.Model, shapes: Shapes, *, checked: bool = False) -> L
     # Numbers go before loops are fused, which would take them in. Shapes and indices go last,
     # since the optimiser needs them.
     arguments = _lift(graph, "f")
-    unlinked = Mode(linker="py", optimizer=mode._optimizer)
+    rewrites = mode.provided_optimizer.including(*mode.linker.required_rewrites)
+    unlinked = Mode(linker="py", optimizer=rewrites.excluding(*mode.linker.incompatible_rewrites))
     graph = pytensor.function(graph.inputs, graph.outputs, mode=unlinked).maker.fgraph
     arguments += _lift(graph, "biuf")
-    linker = NumbaLinker()
-    function = linker.jit_compile(linker.fgraph_convert(graph))
-    function.targetoptions["nogil"] = True
+    function = link_without_lock(graph)
 
     def logp_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = function(x, *arguments)

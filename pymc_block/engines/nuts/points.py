@@ -1,6 +1,5 @@
 """A point of the sampler: all of a model's value variables, flattened and joined."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from math import prod
 from typing import TypeAlias
@@ -9,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
+from pytensor.compile import SharedVariable, optdb
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -59,7 +58,7 @@ def of_point(
             parts[x] = x.type.make_constant(x.get_value())
     outputs = clone_replace([plain_tensor(x) for x in outputs], parts)
     # In PyTensor 2, asking for a rewrite before its module is imported makes that import fail.
-    lower = ["lower_xtensor"] if "pytensor.xtensor" in sys.modules else []
+    lower = ["lower_xtensor"] if "lower_xtensor" in optdb else []
     return point, rewrite_graph(outputs, include=["inline_ofg_expansion", *lower])
 
 

@@ -10,11 +10,12 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
+from pymc_block._interop.interrupts import interruptible
+from pymc_block._interop.nutpie_target import target
 from pymc_block._util.compat import get_group
-from pymc_block._util.interrupts import interruptible
-from pymc_block._util.threads import count_cores, with_thread_state
+from pymc_block._util.threads import count_cores
 from pymc_block.engines.base import Sampling
-from pymc_block.engines.nuts.points import Logp, join
+from pymc_block.engines.nuts.points import join
 from pymc_block.engines.nuts.recorder import Recorder
 
 Draws = dict[str, np.ndarray]
@@ -79,25 +80,6 @@ def points(trace: Any, group: str = "posterior") -> np.ndarray:
     stored = get_group(trace, group)
     assert stored is not None
     return stored["point"].values
-
-
-def target(
-    logp: Logp, center: np.ndarray, stored: Callable[[np.ndarray], np.ndarray] = np.asarray
-) -> Any:
-    """A logp for `run`. Each coordinate starts within 1 of ``center``, as in PyMC."""
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    return from_pyfunc(
-        len(center),
-        make_logp_fn=lambda: with_thread_state(logp),
-        make_expand_fn=lambda *seeds: lambda x: {"point": stored(x)},
-        expanded_dtypes=[np.dtype(float)],
-        expanded_shapes=[center.shape],
-        expanded_names=["point"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(
-            center - 1, center + 1
-        ),
-    )
 
 
 def compile_for_all_data(model: pm.Model, names: list[str]) -> Compiled:

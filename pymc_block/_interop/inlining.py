@@ -3,6 +3,9 @@
 It inlines a subgraph by copying the whole graph behind that subgraph too. The copies are then
 simplified in different ways, and never merge again. So a graph with kernels has its subgraphs
 inlined here first, without such copies.
+
+The two rewrites join PyTensor's global list, at positions that depend on its own, and leave graphs
+without a kernel alone. Run at any other position they change the speed, and not the result.
 """
 
 import pytensor.tensor as pt

@@ -1,4 +1,8 @@
-"""Make Ctrl-C stop work that runs in other libraries."""
+"""Make Ctrl-C stop work that runs in other libraries.
+
+Numba's and nutpie's callbacks swallow ``KeyboardInterrupt``, so Python's handler of SIGINT is
+replaced for the length of a call. A handler that the program has set itself is left alone.
+"""
 
 import _thread
 import signal
