@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.dims.distributions.transforms import DimTransform
@@ -18,7 +17,7 @@ from pytensor.xtensor.type import XTensorVariable
 from pymc_block._util.messages import quote
 from pymc_block.distributions.base import GraphRV
 from pymc_block.distributions.block_names import check_center, reordered
-from pymc_block.distributions.naming import is_loose, last_coords, match_coords
+from pymc_block.distributions.naming import current_model, is_loose, last_coords, match_coords
 from pymc_block.labels.names import are_numbered, flat_index, match_names
 from pymc_block.labels.partition import Partition, PartitionLike, as_partition
 from pymc_block.tables.coordinates import storable
@@ -72,7 +71,7 @@ def add_block_dims(
             f"core_dims must name two dimensions of the blocks, such as ('block', 'other_block'), "
             f"not {dims!r}"
         )
-    given, model = as_partition(partition), pm.Model.get_context(False)
+    given, model = as_partition(partition), current_model()
     blocks = by_block(given, dims)
     check_center(center, given, blocks, read_as=blocks)
     for dim in dims if model is not None else ():

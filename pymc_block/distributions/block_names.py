@@ -16,7 +16,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_block._util.messages import quote, warn
 from pymc_block.algebra.matrix import BlockMatrix
-from pymc_block.distributions.naming import Dims, Matched, by_coords, last_coords
+from pymc_block.distributions.naming import Dims, Matched, by_coords, current_model, last_coords
 from pymc_block.distributions.ops.markers import BuiltFor
 from pymc_block.distributions.ops.patterns import indexed_axes
 from pymc_block.labels.forms import read_labels
@@ -189,7 +189,7 @@ def _prior_order(x: Variable, blocks: Partition) -> np.ndarray | None:
 def _own_order(x: Variable, blocks: Partition) -> np.ndarray | None:
     if (order := _prior_order(x, blocks)) is not None:
         return order
-    model = pm.Model.get_context(error_if_none=False)
+    model = current_model()
     if model is None or x.name is None or model.named_vars.get(x.name) is not x:
         return None
     names = last_coords(model.named_vars_to_dims.get(x.name))

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.exceptions import BlockModelAccessError
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
@@ -49,9 +50,17 @@ def partition_of(codes: Variable) -> Partition | None:
     return getattr(next(iter(graph_inputs([codes]))).tag, "partition", None)
 
 
+def current_model() -> pm.Model | None:
+    """The model in context, if any. ``pm.CustomDist`` hides it from its ``dist`` function."""
+    try:
+        return pm.Model.get_context(error_if_none=False)
+    except BlockModelAccessError:
+        return None
+
+
 def last_coords(dims: Dims) -> pd.Index | None:
     """The current model's names for the last of these dimensions, if it has any."""
-    model = pm.Model.get_context(error_if_none=False)
+    model = current_model()
     if model is None or not dims:
         return None
     names = model.coords.get(dims if isinstance(dims, str) else tuple(dims)[-1])
@@ -193,7 +202,7 @@ def _data_coords(observed: Variable) -> pd.Index | None:
     node = observed.owner
     if node is not None and type(node.op).__name__ == "MinibatchOp":
         observed = node.inputs[observed.index] if observed.ndim > 1 else observed
-    model = pm.Model.get_context(error_if_none=False)
+    model = current_model()
     if model is None or model.named_vars.get(observed.name) is not observed:
         return None
     return last_coords(model.named_vars_to_dims.get(observed.name))
