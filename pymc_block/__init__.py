@@ -1,14 +1,13 @@
 """Block covariance and correlation matrices for PyMC."""
 
-import sys as _sys
 from importlib import import_module as _import_module
 
 import lazy_loader as _lazy
 
-from pymc_block._util.moved import StandIns as _StandIns
+from pymc_block._util.moved import restore_old_modules as _restore_old_modules
 from pymc_block._util.version import __version__ as __version__
 
-_sys.meta_path.append(_StandIns())
+_restore_old_modules()
 _public, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
 

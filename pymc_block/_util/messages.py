@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast, get_args
 
 import numpy as np
+
+from pymc_block._interop.call_stack import stack_level
 
 _INSIDE = (str(Path(__file__).parents[1]), contextlib.__file__)
 
@@ -42,10 +43,7 @@ def warn(message: str) -> None:
         log.messages.append(message)
         if log.silent:
             return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, BlockWarning, stacklevel=level)
+    warnings.warn(message, BlockWarning, stacklevel=stack_level(_INSIDE))
 
 
 @contextmanager

@@ -1,12 +1,10 @@
 """The modules of earlier releases, which pickles name, as stand-ins for today's."""
 
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
 from pkgutil import iter_modules
-from types import ModuleType
+
+from pymc_block._interop.import_hook import stand_in_for
 
 _PACKAGE = "pymc_block."
 _OPS = "correlation_factor density kernel_op markers quadratic sums triangular"
@@ -48,17 +46,9 @@ def forward(module: str) -> Callable[[str], object]:
 
 
 def _is_submodule(module: str, name: str) -> bool:
-    return any(found.name == name for found in iter_modules(sys.modules[module].__path__))
+    return any(found.name == name for found in iter_modules(import_module(module).__path__))
 
 
-class StandIns(MetaPathFinder, Loader):
-    """It comes last in ``sys.meta_path``, and so is asked only for modules that do not exist."""
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        moved = name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in MOVED
-        return ModuleSpec(name, self, is_package=True) if moved else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = forward(module.__name__)
+def restore_old_modules() -> None:
+    """Make each of `MOVED` importable."""
+    stand_in_for({_PACKAGE + name for name in MOVED}, forward)

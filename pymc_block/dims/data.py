@@ -1,41 +1,18 @@
 """The coords of a DataArray in ``pymc.dims.Data`` and in ``pm.observe``, which both drop them."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
-from functools import partial, wraps
 from typing import Any
 
 import pandas as pd
-import pymc.dims.model
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.xtensor.type import XTensorType, XTensorVariable
 
+from pymc_block._interop.type_filters import replace_filter_variable
 from pymc_block.distributions.naming import array_order, last_coords
 from pymc_block.distributions.new_data import reorder_data
 from pymc_block.labels.names import flat_index
-
-
-def remember_coords_of_data() -> None:
-    """Let each later ``pymc.dims.Data`` keep its DataArray's coords in its tag, and do no more.
-
-    PyMC has no hook for that, so this wraps the function with which it makes the variable.
-    """
-    make = getattr(pymc.dims.model, "xtensor_shared", None)
-    if make is None:
-        return
-
-    @wraps(make)
-    def make_and_tag(x: Any, *args: Any, **kwargs: Any) -> XTensorVariable:
-        data = make(x, *args, **kwargs)
-        if isinstance(x, xr.DataArray):
-            data.tag.indexes = {
-                dim: flat_index(x.indexes[dim]) for dim in x.dims if dim in x.indexes
-            }
-        return data
-
-    pymc.dims.model.xtensor_shared = make_and_tag
 
 
 def align_data(given: Sequence[object], dims: Sequence[str]) -> None:
@@ -59,9 +36,7 @@ def aligned(name: str, x: Any, names: Mapping[str, pd.Index | None]) -> Any:
 
 def take_by_coords(x: XTensorVariable, dims: Sequence[str]) -> XTensorVariable:
     """`take_by_name` for a variable with named dimensions, and the model's coords of those."""
-    plain, x.type = x.type, copy(x.type)
-    x.type.make_variable = plain.make_variable
-    x.type.filter_variable = partial(_filter, plain, {dim: last_coords(dim) for dim in dims})
+    replace_filter_variable(x, _filter, {dim: last_coords(dim) for dim in dims})
     return x
 
 

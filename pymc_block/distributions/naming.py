@@ -1,8 +1,6 @@
 """The names of a distribution's variables: from the data, or else from the model's coords."""
 
 from collections.abc import Sequence
-from copy import copy
-from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -16,6 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType, TensorVariable
 
+from pymc_block._interop.type_filters import replace_filter_variable
 from pymc_block._util.messages import quote, warn
 from pymc_block._util.types import TableLike
 from pymc_block.distributions.ops.linalg import floats
@@ -117,13 +116,8 @@ def check_order(value: Variable, codes: Variable) -> None:
 
 
 def take_by_name(x: TensorVariable, *names: pd.Index) -> None:
-    """Let ``pm.observe`` and ``pm.do`` match a labelled array to the names of x's last axes.
-
-    They hand it to the ``filter_variable`` of x's type, and after that its names are gone.
-    """
-    plain, x.type = x.type, copy(x.type)
-    x.type.make_variable = plain.make_variable  # so that no other variable gets this type
-    x.type.filter_variable = partial(_filter_by_name, plain, names)
+    """Let ``pm.observe`` and ``pm.do`` match a labelled array to the names of x's last axes."""
+    replace_filter_variable(x, _filter_by_name, names)
 
 
 def array_order(name: str, own: pd.Index, wanted: pd.Index) -> np.ndarray:

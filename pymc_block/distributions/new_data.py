@@ -6,7 +6,6 @@ model keep. So that is where they are looked at.
 
 import weakref
 from collections.abc import Iterable
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
+from pymc_block._interop.type_filters import replace_filter
 from pymc_block._util.messages import quote, warn
 from pymc_block.distributions.ops.linalg import floats
 from pymc_block.labels.names import are_numbered, flat_index
@@ -127,9 +127,6 @@ def _data_behind(given: Iterable[object], model: pm.Model) -> list[SharedVariabl
 
 
 def _watch(data: SharedVariable, model: pm.Model) -> _Watch:
-    container = data.container
-    if not isinstance(container.type.filter, _Watch):
-        watch = _Watch(data, model)
-        container.type = copy(container.type)
-        container.type.filter = watch
-    return container.type.filter
+    if not isinstance(data.container.type.filter, _Watch):
+        replace_filter(data, _Watch(data, model))
+    return data.container.type.filter

@@ -1,11 +1,11 @@
 """The one door for results: a fit, or a trace with its model."""
 
-import sys
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from pymc_block._interop.imported import is_imported
 from pymc_block._util.compat import get_group
 from pymc_block.workflow.member import Member
 from pymc_block.workflow.result import Result
@@ -42,8 +42,10 @@ def _read(idata: object, model: "Model | None", var_name: str | None) -> Result:
         if var_name not in (None, "x"):
             raise ValueError(f"a fit has no variable {var_name!r} to choose; leave var_name out")
         return Fit.read(idata)
-    if model is None and "pymc" in sys.modules:  # without PyMC loaded there is no context
-        model = sys.modules["pymc"].Model.get_context(error_if_none=False)
+    if model is None and is_imported("pymc"):  # without PyMC loaded there is no context
+        import pymc
+
+        model = pymc.Model.get_context(error_if_none=False)
     if model is None:
         raise TypeError(
             "this is no whole result of pymc_block.fit, so it needs the model that was sampled; "

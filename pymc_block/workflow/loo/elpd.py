@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_block._interop.arviz_compare import being_compared
 from pymc_block._util.compat import ARVIZ_1
 from pymc_block._util.messages import quote
 from pymc_block.tables.coordinates import FEATURE, OBS
 from pymc_block.workflow.loo.pairing import pair_rows
-from pymc_block.workflow.loo.rivals import Measure, being_compared
+from pymc_block.workflow.loo.rivals import Measure
 
 if ARVIZ_1:
     from arviz_stats import utils
