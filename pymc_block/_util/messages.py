@@ -35,15 +35,18 @@ def quote(names: Iterable[Any], most: int = 5) -> str:
     return ", ".join(shown[:most]) + (f" and {extra} more" if extra > 0 else "")
 
 
-def warn(message: str) -> None:
-    """Give a `BlockWarning` that points at the caller's line, however deep it arises."""
+def warn(message: str, *, through: tuple[str, ...] = ()) -> None:
+    """Give a `BlockWarning` that points at the caller's line, however deep it arises.
+
+    ``through`` has the directories of any other libraries that stand between the two.
+    """
     if (log := _log.get()) is not None:
         if message in log.messages:
             return
         log.messages.append(message)
         if log.silent:
             return
-    warnings.warn(message, BlockWarning, stacklevel=stack_level(_INSIDE))
+    warnings.warn(message, BlockWarning, stacklevel=stack_level(_INSIDE + through))
 
 
 @contextmanager

@@ -1,4 +1,6 @@
-"""PyMC's own tools, given a fit and `block_model`."""
+"""PyMC's own tools, given a fit and a `block_model` that was built from data, as released."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -7,12 +9,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_block as pb
+from pymc_block._util.compat import get_group
 from tests.oracles import dense_logpdf, with_gaps
 from tests.workflow.helpers import CODES, dense_draws, quick_fit
 
 pytestmark = [
     pytest.mark.usefixtures("uncompiled"),
     pytest.mark.filterwarnings("ignore:the posterior is unreliable"),
+    pytest.mark.filterwarnings("ignore:a model that was built from data takes a fit only"),
+    pytest.mark.filterwarnings("ignore:these draws are from the prior"),
+    pytest.mark.filterwarnings("ignore:The following trace variables were implicitly frozen"),
 ]
 OPTIONS = [{}, {"likelihood": "studentt", "kind": "covariance", "center": False}]
 
@@ -66,7 +72,6 @@ def test_both_take_covariates(data, labels, rng):
     assert (replicate(idata, model) - rows.values).std(axis=(0, 1)).max() < 30
 
 
-@pytest.mark.filterwarnings("ignore:The following trace variables were implicitly frozen")
 def test_a_model_that_does_not_match_the_fit_warns(data, labels):
     idata = quick_fit(data, labels, draws=2)
     with pb.block_model(data, labels) as extended:
@@ -88,3 +93,31 @@ def test_a_fit_with_factors_is_sent_to_predict(data, labels):
     idata = quick_fit(data, blocks, tune=1, draws=2)
     with pytest.warns(pb.BlockWarning, match="with factors.*use pymc_block.predict"):
         replicate(idata, pb.block_model(data, blocks))
+
+
+def test_it_points_to_the_model_of_the_fit_and_needs_no_attrs(data, labels):
+    idata = quick_fit(data, labels, draws=2, log_likelihood=False)
+    model = pb.block_model(data, labels)
+    idata.posterior["sigma"].values[...] *= 100
+    idata.posterior.attrs = {}  # as after az.thin
+    for call in (replicate, log_likelihood):
+        with pytest.warns(pb.BlockWarning, match=r"model=pymc_block\.block_model\(idata\)") as said:
+            call(idata, model)
+        assert {warning.filename for warning in said} == {__file__}
+    assert replicate(idata, model).std() > 50 * data.values.std()
+
+
+def test_a_copy_warns_that_it_draws_from_the_prior(data, labels):
+    idata, model = quick_fit(data, labels, draws=2), pb.block_model(data, labels)
+    for copy in (model.copy(), pm.do(model, {"mu": np.zeros(10)}), pm.observe(model, {"x": data})):
+        with pytest.warns(pb.BlockWarning, match=r"from the prior.*block_model\(idata\)"):
+            replicate(idata, copy)
+
+
+def test_a_trace_of_the_model_itself_gets_no_warning(data, labels):
+    model = pb.block_model(data, labels)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pb.BlockWarning)
+        prior = pm.sample_prior_predictive(2, model=model, random_seed=1)
+        for each in (model, model.copy()):
+            assert replicate(get_group(prior, "prior"), each).shape == (2, *data.shape)
