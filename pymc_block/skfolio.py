@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_block._interop.skfolio_hooks import set_covariance
 from pymc_block._util.extras import needs
 from pymc_block._util.messages import check_choice, check_count, quote, warn
 from pymc_block._util.types import Likelihood, TableLike
@@ -102,7 +103,7 @@ class BlockCovariance(BaseCovariance):
             self.location_[kept] = mean
             covariance = np.full((len(kept), len(kept)), np.nan)
             covariance[np.ix_(kept, kept)] = structured.to_dense()
-            self._set_covariance(covariance)
+            set_covariance(self, covariance)
         return self
 
     def score(self, X_test: TableLike, y: None = None) -> float:

@@ -10,6 +10,7 @@ import pymc_block as pb
 ROOT = Path(pb.__file__).parent
 MIRRORS = ("dims", "sklearn.py", "skfolio.py")
 LAYERS = [
+    "_interop",
     "_util",
     "labels",
     "algebra",
@@ -41,13 +42,20 @@ IMPORTS = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): set(imported_by(path))
     for path in ROOT.rglob("*.py")
 }
+#: These take seconds to import, so the layers below the distributions do without them.
+HEAVY = ("pymc.", "pytensor.", "arviz.")
+WITH_HEAVY = [
+    module
+    for module, names in IMPORTS.items()
+    if module.startswith("pymc_block._") and any(f"{name}.".startswith(HEAVY) for name in names)
+]
 
 
 def test_no_layer_imports_a_higher_one():
     for level, layer in enumerate(LAYERS):
         banned = [f"pymc_block.{higher}" for higher in LAYERS[level + 1 :]]
-        if 0 < level < LAYERS.index("distributions"):
-            banned += ["pymc.", "pytensor.", "arviz.", "pymc_block._util.compat"]
+        if LAYERS.index("_util") < level < LAYERS.index("distributions"):
+            banned += [*HEAVY, *(f"{module}." for module in WITH_HEAVY)]
         used = [
             x for m in IMPORTS if f"{m}.".startswith(f"pymc_block.{layer}.") for x in IMPORTS[m]
         ]

@@ -1,7 +1,8 @@
 """Keep the coords of the DataArray that a ``pymc.dims.Data`` is made from.
 
 PyMC drops them and has no hook, so this wraps the function with which it makes the variable. The
-wrapper adds a tag, and does no more.
+wrapper adds a tag, and does no more. If PyMC makes the variable another way, `keeps_coords` is
+false, and importing ``pymc_block.dims`` warns.
 """
 
 from collections.abc import Callable
@@ -28,3 +29,10 @@ def remember_coords_of_data(read: Callable[[pd.Index], pd.Index]) -> None:
         return data
 
     pymc.dims.model.xtensor_shared = make_and_tag
+
+
+def keeps_coords() -> bool:
+    """Whether a ``pymc.dims.Data`` gets its tag, tried on a tiny one."""
+    with pymc.Model(coords={"dim": ["a"]}, model=None):
+        data = pymc.dims.Data("data", xr.DataArray([0.0], {"dim": ["a"]}, "dim"), dims=("dim",))
+    return hasattr(data.tag, "indexes")

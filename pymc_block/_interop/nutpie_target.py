@@ -1,7 +1,7 @@
 """A Python function as a target for nutpie, through its unexported ``from_pyfunc``.
 
 nutpie's public route compiles a PyMC model again for each data set. If ``from_pyfunc`` has changed,
-`target` raises ImportError or TypeError, and the caller takes the public route.
+`target` raises ImportError or TypeError, and `fit` then takes the public route.
 """
 
 import ctypes

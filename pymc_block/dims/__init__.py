@@ -11,12 +11,11 @@ except ImportError as error:
         "with dims=, which works on every PyMC"
     ) from error
 
-from pymc_block._interop.dims_data import remember_coords_of_data
+from pymc_block.dims.data import prepare_data
 from pymc_block.dims.multivariate import BlockMvNormal, BlockMvStudentT
 from pymc_block.dims.priors import BlockCorrelationPrior, BlockCovariancePrior, BlockScalePrior
-from pymc_block.labels.names import flat_index
 
-remember_coords_of_data(flat_index)
+prepare_data()
 
 __all__ = [
     "BlockCorrelationPrior",

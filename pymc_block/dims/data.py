@@ -9,10 +9,22 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.xtensor.type import XTensorType, XTensorVariable
 
+from pymc_block._interop.dims_data import keeps_coords, remember_coords_of_data
 from pymc_block._interop.type_filters import replace_filter_variable
-from pymc_block.distributions.naming import array_order, last_coords
+from pymc_block._util.messages import warn
+from pymc_block.distributions.naming import array_order, check_filters, last_coords
 from pymc_block.distributions.new_data import reorder_data
 from pymc_block.labels.names import flat_index
+
+
+def prepare_data() -> None:
+    """Let each later ``pymc.dims.Data`` keep its coords for `align_data`, or warn if it cannot."""
+    remember_coords_of_data(flat_index)
+    if not keeps_coords():
+        warn(
+            "with this version of PyMC, pymc.dims.Data takes a DataArray by position; put the "
+            "array in the order of the model's coords first, with array.sel"
+        )
 
 
 def align_data(given: Sequence[object], dims: Sequence[str]) -> None:
@@ -37,6 +49,7 @@ def aligned(name: str, x: Any, names: Mapping[str, pd.Index | None]) -> Any:
 def take_by_coords(x: XTensorVariable, dims: Sequence[str]) -> XTensorVariable:
     """`take_by_name` for a variable with named dimensions, and the model's coords of those."""
     replace_filter_variable(x, _filter, {dim: last_coords(dim) for dim in dims})
+    check_filters()
     return x
 
 

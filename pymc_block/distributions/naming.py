@@ -5,16 +5,15 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.exceptions import BlockModelAccessError
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType, TensorVariable
 
-from pymc_block._interop.type_filters import replace_filter_variable
+from pymc_block._interop.model_stack import current_model
+from pymc_block._interop.type_filters import filters_are_called, replace_filter_variable
 from pymc_block._util.messages import quote, warn
 from pymc_block._util.types import TableLike
 from pymc_block.distributions.ops.linalg import floats
@@ -47,14 +46,6 @@ def tagged_codes(partition: Partition, dtype: type = np.intp) -> TensorVariable:
 def partition_of(codes: Variable) -> Partition | None:
     """The inverse of `tagged_codes`, which sees through any batch axes that PyMC has added."""
     return getattr(next(iter(graph_inputs([codes]))).tag, "partition", None)
-
-
-def current_model() -> pm.Model | None:
-    """The model in context, if any. ``pm.CustomDist`` hides it from its ``dist`` function."""
-    try:
-        return pm.Model.get_context(error_if_none=False)
-    except BlockModelAccessError:
-        return None
 
 
 def last_coords(dims: Dims) -> pd.Index | None:
@@ -118,6 +109,16 @@ def check_order(value: Variable, codes: Variable) -> None:
 def take_by_name(x: TensorVariable, *names: pd.Index) -> None:
     """Let ``pm.observe`` and ``pm.do`` match a labelled array to the names of x's last axes."""
     replace_filter_variable(x, _filter_by_name, names)
+    check_filters()
+
+
+def check_filters() -> None:
+    """Warn if PyMC no longer shows a variable the values that it is given."""
+    if not filters_are_called():
+        warn(
+            "with this version of PyMC, pm.observe, pm.do and pm.set_data take a table by "
+            "position, and nothing checks its names; put it in the order of the model's coords"
+        )
 
 
 def array_order(name: str, own: pd.Index, wanted: pd.Index) -> np.ndarray:

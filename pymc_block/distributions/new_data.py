@@ -18,6 +18,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_block._interop.type_filters import replace_filter
 from pymc_block._util.messages import quote, warn
+from pymc_block.distributions.naming import check_filters
 from pymc_block.distributions.ops.linalg import floats
 from pymc_block.labels.names import are_numbered, flat_index
 
@@ -129,4 +130,5 @@ def _data_behind(given: Iterable[object], model: pm.Model) -> list[SharedVariabl
 def _watch(data: SharedVariable, model: pm.Model) -> _Watch:
     if not isinstance(data.container.type.filter, _Watch):
         replace_filter(data, _Watch(data, model))
+        check_filters()
     return data.container.type.filter

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from pymc_block._interop.arviz_compare import sees_rivals
 from pymc_block._util.messages import check_count, quote, warn
 from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import FitResult
@@ -94,6 +95,12 @@ def loo(
         warn(
             f"the fit took its scales from all rows, which makes the elpd about {optimism:,.0f} "
             f"too high ({each:.2g} a cell); {SAMPLE_THE_SCALES}"
+        )
+    if not sees_rivals():
+        warn(
+            "with this version of ArviZ, az.compare pairs rows by position, does not check that "
+            "the results score the same cells, and may give wrong stacking weights; fit every "
+            "model to the same table under one likelihood, and go by the differences in elpd"
         )
     return result
 

@@ -33,7 +33,7 @@ class CellElpd(_Base):
     `loo` describes what it holds besides.
     """
 
-    _kind = _KIND
+    kind = _KIND
 
     @classmethod
     def of(
