@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.dims.distributions.core import DimDistribution
+from pytensor.graph.basic import Variable
 from pytensor.xtensor import as_xtensor
 from pytensor.xtensor.type import XTensorVariable
 
@@ -65,6 +66,7 @@ class _NamedRows(DimDistribution):
         partition: PartitionLike,
         core_dims: str | Sequence[str] | None,
         lengths: Lengths | None,
+        rng: Variable | None,
         **given: Named | None,
     ) -> XTensorVariable:
         variable, *pair = _core_dims(core_dims, given)
@@ -87,7 +89,7 @@ class _NamedRows(DimDistribution):
                 raise ValueError(f"{name} cannot have the dimension {quote(stray)}")
             axes[name] = to_axes(x, [*batch, *own])
         return as_xtensor(
-            cls.plain.dist(partition=blocks, size=size, **axes), dims=(*batch, variable)
+            cls.plain.dist(partition=blocks, size=size, rng=rng, **axes), dims=(*batch, variable)
         )
 
 
@@ -138,10 +140,11 @@ class BlockMvNormal(_NamedRows):
         sigma: Named | None = None,
         core_dims: str | Sequence[str] | None = None,
         dim_lengths: Lengths | None = None,
+        rng: Variable | None = None,
     ) -> XTensorVariable:
         """The distribution outside a model."""
         matrix = {"A": A, "chol": chol, "lam": lam, "rho": rho}
-        return cls._dist(partition, core_dims, dim_lengths, mu=mu, sigma=sigma, **matrix)
+        return cls._dist(partition, core_dims, dim_lengths, rng, mu=mu, sigma=sigma, **matrix)
 
 
 class BlockMvStudentT(_NamedRows):
@@ -179,10 +182,13 @@ class BlockMvStudentT(_NamedRows):
         sigma: Named | None = None,
         core_dims: str | Sequence[str] | None = None,
         dim_lengths: Lengths | None = None,
+        rng: Variable | None = None,
     ) -> XTensorVariable:
         """The distribution outside a model."""
         matrix = {"A": A, "chol": chol, "lam": lam, "rho": rho}
-        return cls._dist(partition, core_dims, dim_lengths, nu=nu, mu=mu, sigma=sigma, **matrix)
+        return cls._dist(
+            partition, core_dims, dim_lengths, rng, nu=nu, mu=mu, sigma=sigma, **matrix
+        )
 
 
 def _in_order_of_matrix(blocks: Partition, params: dict[str, Any], pair: list[str]) -> Partition:

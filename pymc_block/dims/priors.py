@@ -6,6 +6,7 @@ from typing import Any
 import pymc as pm
 from numpy.typing import ArrayLike
 from pymc.dims.distributions.core import DimDistribution
+from pytensor.graph.basic import Variable
 from pytensor.xtensor import as_xtensor
 from pytensor.xtensor.type import XTensorVariable
 
@@ -83,6 +84,7 @@ class BlockCorrelationPrior(DimDistribution):
         core_dims: Sequence[str] | None = None,
         dim_lengths: Lengths | None = None,
         partials: Partials = "lkj",
+        rng: Variable | None = None,
     ) -> XTensorVariable:
         """The distribution outside a model."""
         blocks, pair = add_block_dims(partition, core_dims, center)
@@ -92,7 +94,7 @@ class BlockCorrelationPrior(DimDistribution):
         batch, size = batch_axes(list(params.values()), pair, dim_lengths)
         given |= {name: to_axes(x, batch) for name, x in params.items()}
         rv = correlation_prior.BlockCorrelationPrior.dist(
-            blocks, center=center, start=start, partials=partials, size=size, **given
+            blocks, center=center, start=start, partials=partials, size=size, rng=rng, **given
         )
         return as_xtensor(rv, dims=(*batch, *pair))
 

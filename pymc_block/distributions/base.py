@@ -11,6 +11,8 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_block._interop.pymc_hooks import register_resize
+
 #: The lengths of a draw's leading axes.
 Batch: TypeAlias = tuple[TensorVariable, ...]
 
@@ -38,6 +40,14 @@ class GraphRV(SymbolicRandomVariable):
             batch = implicit_size_from_params(*inner, ndims_params=cls.ndims_params)
         outputs = list(cls.draw(rng, tuple(batch), *inner))
         return cls(inputs=[rng, size, *inner], outputs=outputs)(rng, size, *outer)
+
+
+@register_resize(GraphRV)
+def _resize(op: GraphRV, rv: TensorVariable, new_size: Batch, expand: bool) -> TensorVariable:
+    """PyMC's own rule expands ``size`` alone, and so loses the axes that the parameters imply."""
+    if expand:
+        new_size = (*new_size, *tuple(rv.shape)[: rv.ndim - op.ndim_supp])
+    return op.rv_op(*op.dist_params(rv.owner), size=new_size)
 
 
 def constant(x: TensorVariable, ndim: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -151,7 +152,7 @@ def order_of(name: str, x: object, blocks: Partition, core: int) -> np.ndarray:
     orders = [order for v in sources if (order := _own_order(v, blocks)) is not None]
     order = orders[0] if orders else unchanged
     hidden = [v for v in sources if _own_order(v, blocks) is None]
-    others = [_prior_order(v, blocks) for v in ancestors(hidden) if v.owner] if hidden else []
+    others = [_prior_order(v, blocks) for v in _behind(hidden) if v.owner]
     agree = all(other is None or np.array_equal(other, order) for other in orders + others)
     if not agree or any(_depends_on_order(v, order) for v in hidden):
         warn(
@@ -160,6 +161,15 @@ def order_of(name: str, x: object, blocks: Partition, core: int) -> np.ndarray:
             "order of pb.Partition(labels).labels"
         )
     return order
+
+
+def _behind(hidden: list[Variable]) -> Iterator[Variable]:
+    """What these may be made from. In a ``pm.CustomDist`` a placeholder is any of the model's."""
+    found, model = list(ancestors(hidden)), current_model()
+    yield from found
+    inputs = (v for v in found if v.owner is None)
+    if model is not None and not all(isinstance(v, Constant | SharedVariable) for v in inputs):
+        yield from ancestors(list(model.named_vars.values()))
 
 
 def _order(names: pd.Index, blocks: Partition) -> np.ndarray | None:

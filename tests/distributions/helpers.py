@@ -1,12 +1,32 @@
 """Dense gradients, and comparisons whose margin is the Monte Carlo error."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 
+import pymc_block as pb
+from tests.oracles import dense_correlation, random_rho
 from tests.workflow.helpers import SEED
 
 #: Standard errors allowed. A normal estimate lies further out once in two million.
 MARGIN = 5
+ROW_KINDS = ["normal", "t", "factor normal", "factor t"]
+
+
+def row_case(kind, codes, rng):
+    """A random distribution of one of `ROW_KINDS` as a function of mu, its dense matrix, and ν."""
+    n, K, nu = len(codes), codes.max() + 1, 20.0 if kind in ("t", "factor t") else None
+    if kind.startswith("factor"):
+        own = {"weights": rng.normal(size=n), "loadings": rng.normal(size=(n, 2)), "noise": 1.0}
+        root = np.column_stack([own["weights"][:, None] * np.eye(K)[codes], own["loadings"]])
+        own["cov"], matrix = np.eye(K + 2), root @ root.T + np.eye(n)
+        family = pb.BlockFactorMvStudentT if nu else pb.BlockFactorMvNormal
+    else:
+        own = {"rho": random_rho(codes, rng)}
+        matrix = dense_correlation(own["rho"], codes)
+        family = pb.BlockMvStudentT if nu else pb.BlockMvNormal
+    return partial(family.dist, *([nu] if nu else []), partition=codes, **own), matrix, nu
 
 
 def dense_gradients(x, mu, sigma, B, nu):
