@@ -11,6 +11,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pymc_block.distributions.base import Batch
 from pymc_block.distributions.ops.factor_density import factor_terms
 from pymc_block.distributions.ops.linalg import diagonal, matvec
+from pymc_block.distributions.ops.missing import fill_missing
 from pymc_block.distributions.parameters import factor_parameters
 from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 from pymc_block.labels.partition import PartitionLike, as_partition
@@ -176,6 +177,7 @@ class BlockFactorMvStudentT(RowDistribution):
 
 def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
     mu, sigma, weights, noise, loadings, chol, codes, *nu = params
+    mu, sigma = fill_missing(value, "mu", mu), fill_missing(value, "sigma", sigma)
     terms = factor_terms(value, mu, sigma, weights, noise, loadings, chol, codes_for(value, codes))
     return check_parameters(
         terms.student_t(*nu) if nu else terms.normal(),

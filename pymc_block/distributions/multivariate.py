@@ -13,6 +13,7 @@ from pymc_block.distributions.noncentered import Noncentered, check_noncentered,
 from pymc_block.distributions.ops.density import row_terms
 from pymc_block.distributions.ops.linalg import diagonal
 from pymc_block.distributions.ops.markers import is_valid, shortcut, whitener
+from pymc_block.distributions.ops.missing import fill_missing
 from pymc_block.distributions.ops.patterns import by_group
 from pymc_block.distributions.ops.sums import block_sums
 from pymc_block.distributions.parameters import canonical_parameters
@@ -181,6 +182,7 @@ def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
     mu, sigma, chol, lam, codes, *nu = params
     valid = is_valid(chol, lam)
     sigma, chol, lam = shortcut(sigma, chol, lam)
+    mu, sigma = fill_missing(value, "mu", mu), fill_missing(value, "sigma", sigma)
     terms, W = row_terms(value, mu, sigma, chol, lam, codes_for(value, codes)), whitener(chol)
     return check_parameters(
         terms.student_t(*nu) if nu else terms.normal(),

@@ -43,6 +43,11 @@ def is_data(x: Variable) -> bool:
     return all(isinstance(root, Constant | SharedVariable) for root in graph_inputs([x]))
 
 
+def is_constant(x: Variable) -> bool:
+    """Whether x depends on no parameter, and on no data that may be set anew."""
+    return all(isinstance(root, Constant) for root in graph_inputs([x]))
+
+
 def indexed_axes(x: Variable) -> list[int] | None:
     """The axes that were not taken whole, if x was made by indexing."""
     kind = x.owner and type(x.owner.op).__name__

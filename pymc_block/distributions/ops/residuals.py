@@ -4,12 +4,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_block.distributions.compat import Tensors
-from pymc_block.distributions.ops.patterns import as_regression, is_data
+from pymc_block.distributions.ops.patterns import as_regression, is_constant, is_data
 from pymc_block.distributions.ops.regression_sums import RegressionSums
 from pymc_block.distributions.ops.row_sums import row_sums
 from pymc_block.distributions.ops.sums import BlockSums, block_order
@@ -42,7 +41,7 @@ class Residuals:
         """mu − value, whose gradient reaches mu without another pass to change its sign."""
         if self.known is None or not self.gaps:
             return self.mu - self.value
-        return (self.mu - np.nan_to_num(self.known)) * self.observed
+        return pt.where(self.observed, self.mu - np.nan_to_num(self.known), 0)
 
     def sums(self, weight: TensorVariable, pooled: bool = False) -> Tensors:
         """The sums (..., K) of z = residual · weight and of z², or (..., 1) if ``pooled``."""
@@ -95,7 +94,7 @@ def _checked_value(value: TensorVariable, n: int) -> tuple[TensorVariable, np.nd
             f"the value has shape {value.type.shape}, but its last axis must hold "
             f"the partition's {n} variables"
         )
-    if all(isinstance(root, Constant) for root in graph_inputs([value])):
+    if is_constant(value):
         known = value.data if isinstance(value, Constant) else value.eval(mode="FAST_COMPILE")
         if known.shape[-1] == n:
             return pt.as_tensor(known), known

@@ -1,5 +1,6 @@
 """A distribution's parameters under all draws, be they shared by the rows or given for each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,19 +19,23 @@ from pymc_block.workflow.trace.graph import Evaluated, Graph
 _WORTH_COMPILING = 2**25
 #: How many numbers the distinct values of other parameters may take, which is half a gigabyte.
 _MOST_FLOATS = 2**26
+#: The parameters that may be NaN where the data are missing, and a number that does no harm there.
+_STAND_INS = {"mu": 0.0, "sigma": 1.0}
 
 
 @dataclass(frozen=True)
 class Parameters:
     """The ``tensors`` of one variable, and the number of ``core_axes`` of each.
 
-    ``observed_shape`` has the leading axes of its observations, if it has any.
+    ``observed_shape`` has the leading axes of its observations, if it has any. If the parameters
+    are ``for_scoring`` observed cells, `_STAND_INS` replace any NaN that would spread to those.
     """
 
     graph: Graph
     tensors: dict[str, TensorVariable]
     core_axes: dict[str, int]
     observed_shape: tuple[int, ...] | None
+    for_scoring: bool
 
     @cached_property
     def by_row(self) -> dict[str, tuple[int, ...]]:
@@ -68,7 +73,13 @@ class Parameters:
         """The draws (D, ...) of parameters that all rows share."""
         self.require_shared(*names)
         lead = {name: self.tensors[name].ndim - self.core_axes[name] for name in names}
-        return self.graph.draws([self.tensors[name][(0,) * lead[name]] for name in names])
+        return self._draws(names, [self.tensors[name][(0,) * lead[name]] for name in names])
+
+    def unknown(self, name: str) -> np.ndarray:
+        """Where the mean or the scale is NaN: (T, n) if it differs by row, and otherwise (1, n)."""
+        x = self._flat(name) if name in self.by_row else self.tensors[name]
+        unknown = np.isnan(self.graph.first(x))
+        return unknown.reshape(-1, unknown.shape[-1])
 
     def mu(self) -> np.ndarray:
         """The mean (D, n) that all rows share, or zero if each has its own."""
@@ -106,7 +117,14 @@ class Parameters:
                 f"the rows have {len(first):,} different values of {quote(names)}, too many to "
                 f"hold for {D:,} draws; thin the trace, as with idata.sel(draw=slice(0, None, 10))"
             )
-        return groups.ravel(), dict(zip(names, self.graph.draws(own), strict=True))
+        return groups.ravel(), dict(zip(names, self._draws(names, own), strict=True))
+
+    def _draws(self, names: Sequence[str], tensors: list[TensorVariable]) -> list[np.ndarray]:
+        draws = self.graph.draws(tensors)
+        for i, name in enumerate(names):
+            if self.for_scoring and name in _STAND_INS and (unknown := np.isnan(draws[i][0])).any():
+                draws[i] = np.where(unknown, _STAND_INS[name], draws[i])
+        return draws
 
     def _table(self, name: str) -> tuple[TensorVariable, np.ndarray]:
         """A parameter as a table, and each row's entry (T,) in that."""

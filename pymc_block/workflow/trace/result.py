@@ -38,10 +38,19 @@ class Trace(Result):
     """The draws of one block distribution, evaluated from those of the model's variables."""
 
     def __init__(
-        self, graph: Graph, variable: RowVariable, stored: xr.DataArray | None, new: bool = False
+        self,
+        graph: Graph,
+        variable: RowVariable,
+        stored: xr.DataArray | None,
+        new: bool = False,
+        for_scoring: bool = True,
     ) -> None:
-        """``stored`` are the trace's observations. ``new`` rows have none."""
+        """``stored`` are the trace's observations. ``new`` rows have none.
+
+        ``for_scoring`` is as for `Parameters`.
+        """
         self.new = new
+        self.for_scoring = for_scoring
         self.graph = graph
         self.variable = variable
         self.stored = stored
@@ -57,7 +66,7 @@ class Trace(Result):
         core_axes = self._kind.parameters | {"codes": 1, "nu": 0}
         tensors = dict(zip(core_axes, self.variable.parameters, strict=False))
         shape = None if self._observations is None else self._observations.shape[:-1]
-        return Parameters(self.graph, tensors, core_axes, shape)
+        return Parameters(self.graph, tensors, core_axes, shape, self.for_scoring)
 
     @classmethod
     def read(cls, idata: object, model: pm.Model, var_name: str | None) -> Self:
@@ -116,7 +125,7 @@ class Trace(Result):
         if not self.graph.is_drawn(self._parameters.tensors["mu"]):
             return 0
         if isinstance(shift := self._parameters.shift, Linear):
-            return int(np.linalg.matrix_rank(shift.design))
+            return int(np.linalg.matrix_rank(np.nan_to_num(shift.design)))
         return 1
 
     def values(self, name: str) -> np.ndarray:
@@ -126,6 +135,9 @@ class Trace(Result):
         return self._parameters.shared("nu")[0] if "nu" in self._parameters.tensors else None
 
     def covariance(self) -> Covariance:
+        self.require_one_matrix()
+        if self._parameters.unknown("sigma").any():
+            raise ValueError("sigma has NaN, so the covariance is unknown; give it a number there")
         return self.matrices.covariance(self._parameters.mu(), self.nu())
 
     def default_rows(self, covariates: CovariatesLike | None) -> pd.Index:
@@ -172,12 +184,21 @@ class Trace(Result):
         self._parameters.require_shared(*(x for x in self._parameters.tensors if x != "mu"))
 
     def log_predictive(self, new: Table) -> tuple[np.ndarray, None]:
-        return plain_average(self.rows(new), new.values), None
+        self._check_new_rows(new)
+        scoring = Trace(self._now.graph, self.variable, None, new=True)
+        unknown = scoring._parameters.unknown("mu") | scoring._parameters.unknown("sigma")
+        spoilt = (unknown & ~np.isnan(new.values)).any(axis=1)
+        if spoilt.any():
+            warn(
+                f"mu or sigma is NaN at observed cells of the rows {quote(new.rows[spoilt])}, so "
+                "their density is NaN; fill in their covariates, or make those cells missing"
+            )
+        return np.where(spoilt, np.nan, plain_average(scoring.rows(), new.values)), None
 
     @cached_property
     def _now(self) -> "Trace":
         """The same draws with the model's current data, which describe the new rows."""
-        return Trace(replace(self.graph, data={}), self.variable, None, new=True)
+        return Trace(replace(self.graph, data={}), self.variable, None, new=True, for_scoring=False)
 
     def _check_new_rows(self, new: Table) -> None:
         """Refuse, or doubt, rows that the model's parameters are not for."""
