@@ -36,7 +36,7 @@ def being_compared() -> CompareCall:
 @cache
 def sees_rivals() -> bool:
     """Whether ``az.compare`` copies its arguments where `being_compared` finds them."""
-    seen = []
+    seen: list[str] = []
 
     class Probe:
         def __deepcopy__(self, memo: object) -> NoReturn:

@@ -20,6 +20,7 @@ from pymc_block.distributions.ops.linalg import floats
 from pymc_block.labels.names import are_numbered, flat_index, match_names
 from pymc_block.labels.partition import Partition, PartitionLike, as_partition
 from pymc_block.tables import Table, match_partition, read_table
+from pymc_block.tables.coordinates import storable
 
 Dims: TypeAlias = str | Sequence[str | None] | None
 
@@ -158,6 +159,8 @@ def _filter_by_name(
     matched = True
     for axis, wanted in enumerate(names, given.ndim - len(names)):
         own = flat_index(given.axes[axis])
+        if (stored := storable(own)).isin(wanted).all():  # a fit holds tuples and the like as text
+            own = stored
         positions = match_names(own, wanted) if own.is_unique else np.full(len(wanted), -1)
         lacking, spare = wanted[positions < 0], own.delete(positions[positions >= 0])
         if len(own) != len(wanted):

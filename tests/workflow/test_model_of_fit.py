@@ -147,6 +147,12 @@ def test_new_rows_go_by_name(idata, data, rng):
     assert_dense_log_likelihood(idata.isel(obs=slice(7)), model, new.values)
 
 
+def test_names_that_a_fit_holds_as_text_still_match(data):
+    rows = data[:30].set_axis(pd.MultiIndex.from_product([["a", "b"], range(5)]), axis=1)
+    idata = quick_fit(rows, CODES, draws=2)
+    assert_dense_log_likelihood(idata, pm.observe(pb.block_model(idata), {"x": rows.iloc[:, ::-1]}))
+
+
 def test_covariates_and_groups_are_data(data, labels, covariates):
     by = pd.Series(np.repeat(["u", "v", "w"], 50), data.index)
     rows = data + 50 * covariates[["dose"]].values + 30 * (by == "v").values[:, None]
