@@ -79,7 +79,8 @@ class BlockCorrelation(Transform):
     def backward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         """``rho`` from a vector."""
         factor = self._factor(value)
-        factor = factor._replace(lam=pt.where(self._sizes > 1, factor.lam, 1))
+        if (self._sizes == 1).any():
+            factor = factor._replace(lam=pt.where(self._sizes > 1, factor.lam, 1))
         return CanonicalToRho.of(factor, self._sizes)
 
     def forward(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
@@ -94,7 +95,7 @@ class BlockCorrelation(Transform):
 
     def log_jac_det(self, value: TensorLike, *inputs: Variable) -> TensorVariable:
         """The log-determinant of the Jacobian of `backward`."""
-        _, lam, log_diagonal, _ = self._factor(value)
+        _, lam, log_diagonal = self._factor(value)
         sizes, K = self._sizes, len(self._sizes)
         fixed = np.log(self._step).sum() + np.log(2 / sizes[sizes > 1]).sum()
         fixed -= (K - 1) / 2 * np.log(sizes).sum()

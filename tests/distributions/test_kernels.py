@@ -16,10 +16,16 @@ import pymc_block as pb
 from pymc_block._interop.inlining import write_out_diagonal
 from pymc_block.distributions.compat import PYTENSOR_3
 from pymc_block.distributions.ops import gaps, kernel_op
+from pymc_block.distributions.ops.complete_rows import _CompleteRows
 from pymc_block.distributions.ops.correlation_factor import correlation_factor
 from pymc_block.distributions.ops.kernel_op import KernelOp
+from pymc_block.distributions.ops.rho_factor import rho_factor
+from pymc_block.distributions.ops.scales import block_scales
 from pymc_block.distributions.ops.sums import BlockSums
 from pymc_block.distributions.ops.triangular import FULL, LOWER, UPPER, inverse, product
+from pymc_block.distributions.ops.vine import vine_density
+from pymc_block.engines.nuts.compiled import logp_graph
+from pymc_block.engines.nuts.interpreted import Interpreted
 from tests.distributions.helpers import assert_close
 from tests.oracles import dense_correlation, dense_logpdf, random_covariance, random_rho, with_gaps
 
@@ -132,6 +138,63 @@ def test_the_kernels_for_the_correlation_factor_match_their_graph(rng):
     root, vector = np.linalg.cholesky(random_covariance(4, rng)[0]), pt.tensor(shape=(8,))
     factor = correlation_factor(vector, root, rng.uniform(0.2, 1, 8), np.array([1, 3, 1, 2]))
     assert_kernel_matches_its_graph(list(factor), {vector: rng.normal(size=8)}, rng)
+
+
+SIZES = np.array([1, 3, 1, 2])
+
+
+def test_the_kernels_for_the_vine_match_their_graph(rng):
+    A, lam = random_covariance(4, rng)
+    point = {pt.tensor(shape=(4, 4)): np.linalg.cholesky(A), pt.tensor(shape=(4,)): lam}
+    weights, tilts = rng.normal(size=(2, 4, 4)) * (rng.random((2, 4, 4)) < 0.8)
+    total = vine_density(*point, np.tril(weights), np.tril(tilts, -1), rng.normal(size=4))
+    assert_kernel_matches_its_graph([total], point, rng)
+
+
+def test_the_kernels_for_complete_rows_match_their_graph(rng):
+    A, lam = random_covariance(4, rng)
+    values = rng.normal(size=(4, 6)), rng.uniform(4, 5, (4, 6)), np.linalg.cholesky(A), lam
+    point = {pt.tensor(shape=x.shape): x for x in values}
+    assert_kernel_matches_its_graph(_CompleteRows()(*point, pt.as_tensor(SIZES)), point, rng)
+
+
+def test_the_kernels_for_the_scales_and_for_rho_match_their_graphs(rng):
+    codes, root = np.repeat(np.arange(4), SIZES), np.linalg.cholesky(random_covariance(4, rng)[0])
+    share = rng.dirichlet(np.ones(7))
+    share /= np.bincount(codes, share)[codes]
+    for build, point in [
+        (
+            lambda *free: [block_scales(*free, np.arange(1, 8), share, codes)],
+            [rng.normal(size=7), *rng.uniform(1, 2, (2, 4))],
+        ),
+        (lambda x: rho_factor((x + x.T) / 2, SIZES), [random_rho(codes, rng) + root / 100]),
+    ]:
+        free = [pt.tensor(shape=x.shape) for x in point]
+        outputs = build(*free)
+        node, weights = outputs[0].owner, [rng.normal(size=x.type.shape) for x in outputs]
+        found = []
+        for values in (outputs, node.op.plain(*node.inputs)):
+            total = sum((x * w).sum() for x, w in zip(values, weights, strict=True))
+            slopes = pt.grad(total, free)
+            second = pt.grad(sum((x**2).sum() for x in slopes), free)
+            found.append(pytensor.function(free, [*values, *slopes, *second])(*point))
+        assert isinstance(node.op, KernelOp)
+        for actual, expected in zip(*found, strict=True):
+            assert_close(actual, expected)
+
+
+def test_the_graph_of_the_usual_model_is_small_whatever_its_blocks(rng):
+    counts = []
+    for K in (2, 20):
+        codes = np.arange(3 * K) // 3
+        with pm.Model() as model:
+            rho = pb.BlockCorrelationPrior("rho", codes, partials="uniform")
+            sigma = pb.BlockScalePrior("sigma", codes, rho=rho)
+            rows = rng.normal(size=(9, 3 * K))
+            pb.BlockMvNormal("x", rho=rho, sigma=sigma, partition=codes, observed=rows)
+        shapes = [(K * (K + 1) // 2,), (3 * K,), (K,)]
+        counts.append(len(Interpreted(*logp_graph(model, shapes, checked=True)).nodes))
+    assert counts[0] == counts[1] < 80
 
 
 def test_a_gradient_runs_each_kernel_once(rng):

@@ -21,12 +21,11 @@ from pymc_block.distributions.ops.triangular import LARGE, LOWER, product
 
 
 class Factor(NamedTuple):
-    """A's Cholesky factor, λ, the logarithm of the factor's diagonal, and A's diagonal."""
+    """A's Cholesky factor, λ, and the logarithm of the factor's diagonal."""
 
     chol: TensorVariable
     lam: TensorVariable
     log_diagonal: TensorVariable
-    variances: TensorVariable
 
 
 def free_entries(sizes: Array) -> Array:
@@ -61,11 +60,11 @@ class _Factor(PairedOp):
 
     def make_node(self, vector: TensorVariable, *constants: TensorVariable) -> Apply:
         root = constants[0]
-        vectors = [pt.tensor(dtype=root.dtype, shape=root.type.shape[:1]) for _ in range(3)]
+        vectors = [pt.tensor(dtype=root.dtype, shape=root.type.shape[:1]) for _ in range(2)]
         return Apply(self, [vector, *constants], [root.type(), *vectors])
 
     def infer_shape(self, *args: Shapes) -> Shapes:
-        return [args[-1][1], *[args[-1][3]] * 3]
+        return [args[-1][1], *[args[-1][3]] * 2]
 
     def plain(self, vector: TensorVariable, *constants: TensorVariable) -> Tensors:
         root, step, sizes = (x.data for x in constants)
@@ -76,7 +75,7 @@ class _Factor(PairedOp):
         squares = (G**2).sum(axis=-1)
         lam = floats(sizes) / (squares + floats(sizes - 1))
         log_diagonal = diagonal(x) + np.log(np.diag(root)) + pt.log(lam) / 2
-        return [G * pt.sqrt(lam)[..., None], lam, log_diagonal, squares * lam]
+        return [G * pt.sqrt(lam)[..., None], lam, log_diagonal]
 
     @staticmethod
     @compiled
@@ -85,7 +84,7 @@ class _Factor(PairedOp):
             raise ValueError("the vector does not have one entry for each free correlation")
         K, dtype = len(sizes), root.dtype
         X, chol = np.zeros((K, K), dtype), np.zeros((K, K), dtype)
-        lam, log_diagonal, variances = np.zeros(K, dtype), np.zeros(K, dtype), np.zeros(K, dtype)
+        lam, log_diagonal = np.zeros(K, dtype), np.zeros(K, dtype)
         _fill(vector, root, step, sizes, X, chol)
         for i in range(K):
             squares = 0.0
@@ -94,14 +93,14 @@ class _Factor(PairedOp):
             lam[i] = sizes[i] / (squares + (sizes[i] - 1))
             for j in range(i + 1):
                 chol[i, j] *= np.sqrt(lam[i])
-            log_diagonal[i], variances[i] = np.log(chol[i, i]), squares * lam[i]
-        return chol, lam, log_diagonal, variances
+            log_diagonal[i] = np.log(chol[i, i])
+        return chol, lam, log_diagonal
 
 
 class _FactorGradient(GradientOp):
     """The chain rule through λ_i, M_ii = Σ_j G_ij², G and X in turn."""
 
-    forward, cotangents = _Factor, 4
+    forward, cotangents = _Factor, 3
 
     @staticmethod
     @compiled
@@ -113,7 +112,6 @@ class _FactorGradient(GradientOp):
         for_chol: Array,
         for_lam: Array,
         for_log_diagonal: Array,
-        for_variances: Array,
     ) -> Array:
         if len(vector) != len(step):
             raise ValueError("the vector does not have one entry for each free correlation")
@@ -126,9 +124,8 @@ class _FactorGradient(GradientOp):
                 squares += G[i, j] * G[i, j]
                 along += G[i, j] * for_chol[i, j]
             lam = sizes[i] / (squares + (sizes[i] - 1))
-            total = for_lam[i] + for_variances[i] * squares
-            total += (along * np.sqrt(lam) + for_log_diagonal[i]) / (2 * lam)
-            for_squares = for_variances[i] * lam - total * lam * lam / sizes[i]
+            total = for_lam[i] + (along * np.sqrt(lam) + for_log_diagonal[i]) / (2 * lam)
+            for_squares = -total * lam * lam / sizes[i]
             for j in range(i + 1):
                 for_G = for_chol[i, j] * np.sqrt(lam) + 2 * G[i, j] * for_squares
                 for k in range(j, i + 1):

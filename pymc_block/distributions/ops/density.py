@@ -10,13 +10,11 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorVariable
 
+from pymc_block.distributions.ops.complete_rows import terms_of_complete_rows
 from pymc_block.distributions.ops.gaps import terms_with_gaps
-from pymc_block.distributions.ops.grouped import grouped_factors, quadratic_form_by_group
 from pymc_block.distributions.ops.linalg import floats, row_dot
 from pymc_block.distributions.ops.patterns import by_group
-from pymc_block.distributions.ops.quadratic import quadratic_form
 from pymc_block.distributions.ops.residuals import Residuals
-from pymc_block.distributions.ops.sums import rotate
 
 
 class RowTerms(NamedTuple):
@@ -55,15 +53,6 @@ def row_terms(
     if residuals.gaps:
         distance, logdet = terms_with_gaps(sums, squares, chol, lam, counts, sizes)
     else:
-        if sums.ndim == 2:  # in the kernels' own layout, which keeps the loops contiguous
-            y0, within = (v.T for v in rotate(sums.T, squares.T, counts[:, None]))
-        else:
-            y0, within = rotate(sums, squares, counts)
-        groups = grouped_factors(chol, y0)
-        distance, logdet = (
-            quadratic_form_by_group(y0, groups) if groups else quadratic_form(y0, chol)
-        )
-        distance += row_dot(within, 1 / lam)
-        logdet += row_dot((counts - 1).astype(dtype), pt.log(lam))
+        distance, logdet = terms_of_complete_rows(sums, squares, chol, lam, sizes)
     logdet += 2 * row_dot(residuals.observed.astype(dtype), by_group(pt.log, sigma))
     return RowTerms(distance, logdet, counts.sum(axis=-1).astype(dtype))

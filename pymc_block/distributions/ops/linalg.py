@@ -100,3 +100,8 @@ def fill_singles(v: TensorVariable, A: TensorVariable, sizes: np.ndarray) -> Ten
 def is_symmetric(A: TensorVariable) -> TensorVariable:
     tolerance = floats(np.sqrt(np.finfo(A.dtype).eps)) * outer(pt.sqrt(pt.abs(diagonal(A))))
     return (pt.abs(A - transpose(A)) <= tolerance).all(axis=(-2, -1))
+
+
+def spoilt_unless_symmetric(A: TensorVariable, lam: TensorVariable) -> TensorVariable:
+    """A factorisation reads one triangle of A. NaN in λ makes logp refuse a bad other one."""
+    return pt.where(is_symmetric(A)[..., None], lam, floats(np.nan))

@@ -26,11 +26,12 @@ from pymc_block.distributions.ops.linalg import (
     fill_singles,
     floats,
     invert_lower,
-    is_symmetric,
+    spoilt_unless_symmetric,
     transpose,
     with_diagonal,
 )
 from pymc_block.distributions.ops.patterns import gathered
+from pymc_block.distributions.ops.rho_factor import rho_factor
 from pymc_block.labels.partition import Partition
 
 _RENAMING = ("TransformedValue", "TensorFromXTensor", "XTensorFromTensor")
@@ -98,7 +99,7 @@ class CanonicalToRho(_Marker):
     def factor(cls, rho: TensorVariable, sizes: np.ndarray) -> Factor | None:
         """What ρ was made from, if that was for blocks of these sizes."""
         known = cls.inputs_of(rho)
-        return Factor(*known[:4]) if known and np.array_equal(known[4].data, sizes) else None
+        return Factor(*known[:3]) if known and np.array_equal(known[-1].data, sizes) else None
 
 
 class RhoToCanonical(_Marker):
@@ -141,7 +142,7 @@ class FromRecorded(_Marker):
     @staticmethod
     def _from_rho(rho: TensorVariable, sigma: TensorVariable, sizes: np.ndarray) -> list[Variable]:
         A, lam = correlation_to_canonical(rho, sizes)
-        return [A, _spoilt_unless_symmetric(A, lam), sigma.copy()]
+        return [A, spoilt_unless_symmetric(A, lam), sigma.copy()]
 
 
 def factor_rho(rho: TensorVariable, sizes: np.ndarray) -> list[TensorVariable]:
@@ -150,7 +151,7 @@ def factor_rho(rho: TensorVariable, sizes: np.ndarray) -> list[TensorVariable]:
         return [known.chol, known.lam]
     if rho.ndim > 2 and (groups := gathered(rho)):
         return [x[groups.index] for x in factor_rho(groups.table, sizes)]
-    return factor(*correlation_to_canonical(rho, sizes))
+    return rho_factor(rho, sizes)
 
 
 def factor(A: TensorVariable, lam: TensorVariable) -> list[TensorVariable]:
@@ -161,13 +162,8 @@ def factor(A: TensorVariable, lam: TensorVariable) -> list[TensorVariable]:
         chol, spoilt = factor(groups.table, pt.zeros(1, dtype=lam.dtype))
         return [chol[groups.index], lam + spoilt[groups.index] if spoilt.ndim > 1 else lam]
     if FromWhitener.inputs_of(A) is None and FromRecorded.inputs_of(A) is None:
-        lam = _spoilt_unless_symmetric(A, lam)
+        lam = spoilt_unless_symmetric(A, lam)
     return [pt.linalg.cholesky(A), lam]
-
-
-def _spoilt_unless_symmetric(A: TensorVariable, lam: TensorVariable) -> TensorVariable:
-    # The factorisation reads one triangle. A NaN makes logp refuse a bad other one.
-    return pt.where(is_symmetric(A)[..., None], lam, floats(np.nan))
 
 
 def shortcut(*values: TensorVariable) -> list[TensorVariable]:

@@ -14,8 +14,9 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import betaln, check_parameters
 from pymc.distributions.distribution import Continuous
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor import TensorLike, TensorVariable
+from scipy import special
 
 from pymc_block._interop.imported import is_imported
 from pymc_block._interop.pymc_hooks import register_default_transform
@@ -36,6 +37,7 @@ from pymc_block.distributions.ops.linalg import (
     with_diagonal,
 )
 from pymc_block.distributions.ops.markers import CanonicalToRho, factor_rho
+from pymc_block.distributions.ops.vine import vine_density
 from pymc_block.distributions.transform import BlockCorrelation, origin
 from pymc_block.labels.partition import PartitionLike, as_partition
 
@@ -153,11 +155,11 @@ class BlockCorrelationPrior(Continuous):
             rho = canonical.to_correlation(matrix.A, matrix.lam, sizes)[0]
             point = rho if start is None else point
             A = canonical.from_entries(np.ones(K), rho, sizes)[0]
-            z = _partial(pt.as_tensor(np.linalg.cholesky(A))).eval(mode="FAST_COMPILE")
+            z = _partial(np.linalg.cholesky(A))
             # These shapes give u the variance that its estimate has after `strength` rows.
             u, weight = np.where(sizes > 1, np.diag(A) / sizes, 0.5), (sizes - 1) / (2 * sizes)
             within = [1 + strength[..., None] * floats(weight / x) for x in (1 - u, u)]
-            eta = 1 + strength / 2
+            eta = 1 + strength / floats(2)
         else:
             eta = _positive("eta", eta, DEFAULT_ETA if partials == "lkj" else 1.0)
             z = np.zeros((K, K))
@@ -182,32 +184,44 @@ class BlockCorrelationPrior(Continuous):
         *rest: TensorVariable,
     ) -> TensorVariable:
         sizes = constant(rest[0], 1)
-        K, several, below = len(sizes), sizes > 1, np.tri(len(sizes), k=-1, dtype=bool)
-        if (known := CanonicalToRho.factor(pt.as_tensor(value), sizes)) is not None:
-            chol, lam, log_diagonal, variances = known
-        else:
-            chol, lam = factor_rho(pt.as_tensor(value), sizes)
-            log_diagonal, variances = pt.log(diagonal(chol)), (chol**2).sum(axis=-1)
-        alpha, beta = _beta_shapes(eta, center, up, down, rest[3])
-        u = pt.where(several, variances / floats(sizes), floats(0.5))
-        # The betas of the partial correlations, with their Jacobian, are a power of det R and a
-        # tilt toward the centre.
-        logp = (eta - 1) * (2 * log_diagonal - pt.log(variances)).sum(axis=-1)
-        if (beyond_lkj := constant(rest[3], 1) - _lkj_shapes(K)).any():
-            logp += (floats(beyond_lkj) * pt.log1p(-(_partial(chol) ** 2))).sum(axis=(-2, -1))
-        if constant(center, 2).any():
-            logp += ((alpha - beta) * pt.arctanh(_partial(chol))).sum(axis=(-2, -1))
-        within = (up - floats((K + 1) / 2)) * pt.log(u) - betaln(up, down)
-        within += (down - 1) * pt.log(lam * floats(np.maximum(sizes - 1, 1) / sizes))
-        logp += pt.where(several, within + floats(np.log(np.maximum(sizes - 1, 1) / sizes)), 0).sum(
-            axis=-1
-        )
-        normaliser = betaln(alpha, beta) + floats(np.log(2)) * (alpha + beta - 1)
-        logp -= pt.where(below, normaliser, 0).sum(axis=(-2, -1))
-        if known is None:
+        chol, lam = factor_rho(value := pt.as_tensor(value), sizes)
+        shapes = [eta, center, up, down, rest[3]]
+        if fixed := all(isinstance(x, Constant) for x in shapes):
+            shapes = [x.data for x in shapes]  # NumPy then keeps their algebra out of the graph
+        *coefficients, normaliser = _vine_coefficients(*shapes, sizes=sizes)
+        logp = vine_density(chol, lam, *coefficients) - pt.as_tensor(normaliser).astype(chol.dtype)
+        if CanonicalToRho.factor(value, sizes) is None:
             inside = ((lam > 0) & (diagonal(chol) > 0)).all(axis=-1)
             logp = pt.where(inside, logp, floats(-np.inf))
+        if fixed and (shapes[0] > 0).all() and (shapes[2] >= 1).all():
+            return logp
         return check_parameters(logp, eta > 0, up >= 1, msg="eta > 0, strength > 0")
+
+
+def _vine_coefficients(
+    eta: Any, center: Any, up: Any, down: Any, added: Any, *, sizes: np.ndarray
+) -> tuple[Any, Any, Any, Any]:
+    """The weights, tilts and powers of `vine_density`, and the log of its integral.
+
+    The beta of a partial correlation z, with its share of the Jacobian, is a power of 1 − z² and a
+    tilt toward the centre. The beta of u_k = r_k0 / n_k has 1 − u_k = λ_k (n_k − 1) / n_k. It takes
+    arrays or tensors.
+    """
+    log_beta = special.betaln if isinstance(eta, np.ndarray) else betaln
+    K, several = len(sizes), floats(sizes > 1)
+    below, first = floats(np.tri(K, k=-1)), floats(np.arange(K) == 0)
+    shape = eta[..., None, None] + added[..., None, :]
+    exponent = (shape - floats(1 + _lkj_shapes(K))) * below
+    on_variance = (up - floats((K + 1) / 2)) * several
+    weights = exponent @ floats(np.eye(K, k=1) - np.eye(K)) + on_variance[..., None] * first
+    tilt = center * below
+    partials = log_beta(shape * (1 + tilt), shape * (1 - tilt)) + floats(np.log(2)) * (
+        2 * shape - 1
+    )
+    within = on_variance * floats(np.log(sizes)) + log_beta(up, down)
+    within = within - down * floats(np.log(np.maximum(sizes - 1, 1) / sizes))
+    normaliser = (partials * below).sum(axis=(-2, -1)) + (within * several).sum(axis=-1)
+    return weights, 2 * shape * tilt, (down - 1) * several, normaliser
 
 
 def default_transform(rv: TensorVariable) -> BlockCorrelation:
@@ -231,13 +245,13 @@ def is_centred(eta: object, center: object, strength: object, partials: Partials
     return centred
 
 
-def _positive(name: str, value: TensorLike | None, default: float) -> TensorVariable:
+def _positive(name: str, value: TensorLike | None, default: float) -> TensorVariable | np.ndarray:
     value = default if value is None else value
-    if not isinstance(value, Variable):
-        for number in np.ravel(value):
-            check_positive(name, number.item())
-        value = floats(value)
-    return pt.as_tensor(value).astype(floats(0).dtype)
+    if isinstance(value, Variable):
+        return pt.as_tensor(value).astype(floats(0).dtype)
+    for number in np.ravel(value):
+        check_positive(name, number.item())
+    return floats(value)
 
 
 def _lkj_shapes(K: int) -> np.ndarray:
@@ -259,8 +273,8 @@ def _beta_shapes(
     return with_diagonal(shape * (1 + center), up, K), with_diagonal(shape * (1 - center), down, K)
 
 
-def _partial(chol: TensorVariable) -> TensorVariable:
+def _partial(chol: np.ndarray) -> np.ndarray:
     """The partial correlations z, below a diagonal of zeros, from the Cholesky factor of A."""
-    below = np.tri(chol.type.shape[-1], k=-1, dtype=bool)
-    left = pt.cumsum(chol[..., ::-1] ** 2, axis=-1)[..., ::-1]
-    return chol * below / pt.sqrt(pt.where(below, left, 1))
+    below = np.tri(len(chol), k=-1, dtype=bool)
+    left = np.cumsum(chol[:, ::-1] ** 2, axis=1)[:, ::-1]
+    return chol * below / np.sqrt(np.where(below, left, 1))

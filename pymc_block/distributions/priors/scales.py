@@ -13,7 +13,7 @@ from pymc_block.distributions.block_names import check_scales_center, label_axes
 from pymc_block.distributions.naming import Dims, last_coords, match_coords
 from pymc_block.distributions.ops.linalg import floats
 from pymc_block.distributions.ops.markers import BuiltFor, RhoToCanonical
-from pymc_block.distributions.ops.sums import block_sums
+from pymc_block.distributions.ops.scales import block_scales
 from pymc_block.distributions.parameters import block_matrix, known_length
 from pymc_block.distributions.priors.batch import Size, batch_shape
 from pymc_block.distributions.priors.whitening import BlockAffine, ScaledLog
@@ -101,9 +101,12 @@ def BlockScalePrior(
     if (center <= 0).any():
         raise ValueError(f"center must be positive, but its smallest entry is {center.min():g}")
     counts = np.full(blocks.n, rows)
-    sigma = floats(center) * relative_scales(name, blocks, spread, counts, lam, dims, batch)
+    raw, share = _raw_scales(name, blocks, spread, counts, lam, dims, batch)
+    level = within = floats(np.ones(blocks.K))
     if rho is not None:
-        sigma *= _levels(name, blocks, rho, batch, lam, rows)[..., np.array(blocks.codes)]
+        level = _levels(name, blocks, rho, batch, lam, rows)
+        within = RhoToCanonical.of(rho, blocks.sizes)[1]
+    sigma = block_scales(raw, level, within, center, share, blocks.codes)
     sigma = BuiltFor.of(sigma, blocks)
     sigma.owner.inputs[1].tag.unit_levels = unit_levels
     sigma = pm.Deterministic(name, sigma, dims=dims)
@@ -120,7 +123,7 @@ def _levels(
     lam: np.ndarray | None,
     rows: int,
 ) -> TensorVariable:
-    """Each block's factor (..., K). What is sampled is that times √λ, which the data pin."""
+    """Each block's factor times √λ (..., K), which the data pin better than the factor."""
     own = [known_length(rho, axis, "the number of matrices", "rho") for axis in range(rho.ndim - 2)]
     shape = (*np.broadcast_shapes(tuple(own), batch), blocks.K)
     if lam is None:
@@ -129,7 +132,7 @@ def _levels(
         point = np.broadcast_to(np.sqrt(np.where(blocks.sizes > 1, lam, 1)), shape)
         level = log_normal(f"{name}_level", 1.0, LOG_SCALE_SD, point, level_step(blocks, rows))
     label_axes(level, blocks.labels)
-    return level / pt.sqrt(RhoToCanonical.of(rho, blocks.sizes)[1])
+    return level
 
 
 def level_step(blocks: Partition, rows: int) -> np.ndarray:
@@ -144,23 +147,36 @@ def relative_scales(
     counts: np.ndarray,
     lam: np.ndarray | None,
     dims: Dims,
-    batch: tuple[int, ...] = (),
 ) -> TensorVariable:
-    """Factors (..., n) whose logarithms, weighted by ``counts``, sum to zero in each block.
+    """Factors (n,) whose logarithms, weighted by ``counts``, sum to zero in each block.
 
     With ``lam``, a correlation matrix's λ, the coordinates suit ``counts`` values per variable.
     """
+    raw, share = _raw_scales(name, blocks, spread, counts, lam, dims, ())
+    ones = floats(np.ones(blocks.K))
+    return block_scales(raw, ones, ones, np.ones(blocks.n), share, blocks.codes)
+
+
+def _raw_scales(
+    name: str,
+    blocks: Partition,
+    spread: float,
+    counts: np.ndarray,
+    lam: np.ndarray | None,
+    dims: Dims,
+    batch: tuple[int, ...],
+) -> tuple[TensorVariable, np.ndarray]:
+    """The free log scales (..., n), and each one's share (n,) of its block's mean."""
     n, transform = blocks.n, None
     if lam is not None:
-        # Only the prior informs a block's mean, which is taken out again below.
+        # Only the prior informs a block's mean, which `block_scales` takes out again.
         free = np.diag(spread / np.sqrt(blocks.sizes))
         within = 1 / np.sqrt(1 + 1 / lam + 1 / (spread**2 * counts.mean()))
         transform = BlockAffine(blocks, np.zeros(n), np.ones(n), counts, within, free)
     raw = pm.Normal(
         f"{name}_raw", 0, spread, shape=(*batch, n), dims=dims, default_transform=transform
     )
-    share, codes = floats(counts / blocks.sum(counts)[blocks.codes]), np.array(blocks.codes)
-    return pt.exp(raw - block_sums(raw * share, codes, blocks.K)[..., codes])
+    return raw, counts / blocks.sum(counts)[blocks.codes]
 
 
 def log_normal(
