@@ -72,15 +72,16 @@ def sample(
     **kwargs
         Any other argument of ``pm.sample``, such as ``target_accept``. What only that can do
         (``step``, ``callback``, ``trace``, another ``nuts_sampler`` or ``init``, discrete
-        variables, minibatches, and so on) is handed over to it, with a warning. In PyTensor's mode
-        ``"FAST_COMPILE"`` the model runs in NumPy, which is quicker for a small one.
+        variables, minibatches, and so on) is handed over to it, with a warning. The model is
+        compiled only if the sampling is long enough to repay that. To decide it yourself, pass
+        ``compile_kwargs`` with the ``mode`` "NUMBA", or "FAST_COMPILE" for no compiling.
 
     Returns
     -------
     InferenceData or DataTree
         What ``pm.sample`` returns. The posterior's ``attrs`` also hold ``doubts`` about the
         chains, the ``warnings`` given, whether the ``coordinates`` were "whitened" or "plain",
-        and the number of ``gradients`` that the whole call took.
+        whether the model was ``compiled``, and the number of ``gradients`` that the call took.
 
     Warns
     -----
@@ -134,7 +135,7 @@ def _hand_over(model: pm.Model, given: Mapping[str, Any], densities: Densities) 
 def _sample(model: pm.Model, options: SampleOptions, densities: Densities) -> FitResult:
     rng, sampling, idata_kwargs = options.rng, options.sampling, options.idata_kwargs
     with warning_once() as messages:
-        with sampler.compiling, progress("Compiling", None, options.progressbar):
+        with sampler.compiling, progress("Preparing", None, options.progressbar):
             with pytensor.config.change_flags(mode="FAST_COMPILE"):
                 transformed = bool(idata_kwargs.get("include_transformed"))
                 target = Target(model, options.initvals, rng, same_coordinates=transformed)
@@ -142,14 +143,17 @@ def _sample(model: pm.Model, options: SampleOptions, densities: Densities) -> Fi
                 write = Writer(target, variables, idata_kwargs)
                 width = write.width + _density_width(target, densities)
             _check_memory(sampling, len(target.start), width, idata_kwargs["save_warmup"])
-            if options.mode != "FAST_COMPILE":
-                target.compile()
+        if options.mode == "NUMBA":
+            target.compile(options.progressbar)
+        elif options.mode is None:
+            target.compile_if_it_repays(sampling, options.progressbar, whitened=True)
         began = time.perf_counter()
         with options.blas_limit():
             run = target.sample(
                 sampling,
                 rng,
                 options.progressbar,
+                may_compile=options.mode is None,
                 save_warmup=idata_kwargs["save_warmup"],
                 maxdepth=options.max_treedepth,
             )
@@ -157,10 +161,11 @@ def _sample(model: pm.Model, options: SampleOptions, densities: Densities) -> Fi
             "sampling_time": time.perf_counter() - began,
             "tuning_steps": run.tune,
             "coordinates": "plain" if run.obstacle else "whitened",
+            "compiled": int(target.compiled),
             "gradients": run.gradients,
         }
         idata, doubts = write(run, attrs), ""
-        densities.add(idata, {"mode": options.mode})
+        densities.add(idata, {"mode": None if target.compiled else "FAST_COMPILE"})
         if options.checks:
             with keeping_draws("judge the chains"):
                 doubts = _judge(idata)

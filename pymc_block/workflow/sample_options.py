@@ -49,7 +49,7 @@ class SampleOptions:
     initvals: Mapping[Any, Any]
     idata_kwargs: Mapping[str, Any]
     max_treedepth: int
-    #: "FAST_COMPILE", or None to compile.
+    #: "FAST_COMPILE", "NUMBA", or None to compile where that repays the wait.
     mode: str | None
     #: Whether to judge the result.
     checks: bool
@@ -116,7 +116,7 @@ def read_options(given: Mapping[str, Any]) -> SampleOptions:
         initvals=given.get("initvals", {}),
         idata_kwargs={"save_warmup": keep_warm_up, **given.get("idata_kwargs", {})},
         max_treedepth=depth,
-        mode=mode if mode == "FAST_COMPILE" else None,
+        mode=mode if mode in ("FAST_COMPILE", "NUMBA") else None,
         checks=bool(given.get("compute_convergence_checks", True)),
         blas_cores=blas_cores,
     )

@@ -10,6 +10,7 @@ import arviz as az
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
@@ -21,6 +22,7 @@ from scipy import stats
 import pymc_block as pb
 from pymc_block._util import memory
 from pymc_block._util.compat import ARVIZ_1, get_group
+from pymc_block.engines.base import Sampling
 from pymc_block.engines.nuts import any_model
 from pymc_block.engines.nuts.recorder import Recorder
 from pymc_block.engines.nuts.scale_priors import pulls
@@ -427,6 +429,21 @@ def test_scales_that_share_a_prior_have_no_pull(rng):
     target, _ = target_of(model)
     points = target.start + 0.1 * rng.normal(size=(100, len(target.start)))
     assert not list(pulls(target.model, target.shapes, points))
+
+
+def test_it_compiles_only_where_the_sampling_repays_that(tiny, monkeypatch):
+    compiled = []
+    monkeypatch.setattr(any_model.Target, "compile", lambda self, show: compiled.append(self))
+    quick = {"model": tiny, "tune": 10, "compute_convergence_checks": False, "progressbar": False}
+    with pytensor.config.change_flags(mode="Mode"):
+        assert not pb.sample(10, **quick).posterior.attrs["compiled"] and not compiled
+        pb.sample(10, compile_kwargs={"mode": "NUMBA"}, **quick)
+    (target,) = compiled
+    for cores in (1, 8):
+        target.compile_if_it_repays(Sampling(500, 2, cores=cores), False, whitened=True)
+        assert len(compiled) == 1
+    target.compile_if_it_repays(Sampling(10**6, 4), False, whitened=True)
+    assert len(compiled) == 2
 
 
 def test_the_compiled_logp_is_the_models_own(monkeypatch):

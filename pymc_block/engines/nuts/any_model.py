@@ -17,9 +17,12 @@ from pytensor.tensor.random.type import RandomType
 from pymc_block._util.progress import progress
 from pymc_block.engines.base import Sampling
 from pymc_block.engines.nuts import start as starts
-from pymc_block.engines.nuts.compiled import compile_logp, ordinary_logp
+from pymc_block.engines.nuts.compiled import compile_logp, in_turns, logp_graph, ordinary_logp
+from pymc_block.engines.nuts.effort import expected_gradients, repays_compiling
+from pymc_block.engines.nuts.interpreted import Interpreted
 from pymc_block.engines.nuts.pilot import SMALL, Density, climb, find_coordinates
 from pymc_block.engines.nuts.points import Logp, Shapes
+from pymc_block.engines.nuts.sampler import compiling
 from pymc_block.engines.nuts.structure import layouts
 from pymc_block.engines.nuts.view import has_own_logp, view_of
 
@@ -65,9 +68,10 @@ class Target:
             model, initvals, int(rng.integers(2**31)), same_coordinates=same_coordinates
         )
         try:
-            self.logp = ordinary_logp(self.model, self.shapes, numba=False)
+            interpreted = Interpreted(*logp_graph(self.model, self.shapes, checked=True))
         except (NotImplementedError, NullTypeGradError) as error:
             raise UnsuitableModelError("the model's log density has no gradient") from error
+        self.logp, self.compiled, self._nodes = in_turns(interpreted), False, interpreted.nodes
         value, gradient = _guarded(self.logp)(self.start)
         if not np.isfinite(value + gradient.sum()):
             raise SamplingError(
@@ -75,30 +79,51 @@ class Target:
                 "call model.debug() to find the variable, or give other initvals"
             )
 
-    def compile(self) -> None:
+    def compile(self, progressbar: bool = False) -> None:
         """Replace the NumPy logp by machine code."""
-        self.logp = _compiled(self.model, self.shapes, self.start, self.logp(self.start)[0])
+        with compiling, progress("Compiling", None, progressbar):
+            self.logp = _compiled(self.model, self.shapes, self.start, self.logp(self.start)[0])
+        self.compiled = True
+
+    def compile_if_it_repays(self, sampling: Sampling, progressbar: bool, whitened: bool) -> None:
+        """Compile, if the sampling that lies ahead would lose more time in NumPy."""
+        steps = sampling.chains * (self._tune(sampling, whitened) + sampling.draws)
+        gradients = expected_gradients(len(self.start), steps, whitened=whitened)
+        if not self.compiled and repays_compiling(self._nodes, gradients):
+            self.compile(progressbar)
 
     def sample(
-        self, sampling: Sampling, rng: np.random.Generator, progressbar: bool, **options: Any
+        self,
+        sampling: Sampling,
+        rng: np.random.Generator,
+        progressbar: bool,
+        may_compile: bool = False,
+        **options: Any,
     ) -> Run:
         """The ``options`` are further arguments of ``nutpie.sample``."""
-        calls, guarded = count(), _guarded(self.logp)
+        calls = count()
 
         def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
             next(calls)
-            return guarded(x)
+            return self.logp(x)
 
         precision = max(np.finfo(x.dtype).eps for x in self.model.value_vars)
-        density = Density(logp, layouts(self.model, self.shapes), float(precision))
+        density = Density(_guarded(logp), layouts(self.model, self.shapes), float(precision))
         with progress("Whitening", None, progressbar):
             plain = climb(density, self.start, starts.stages(self.model, self.shapes), rng)
             coordinates, obstacle = find_coordinates(density, plain, rng)
-        whitened_tune = _SMALL_WHITENED_TUNE if len(self.start) <= SMALL else WHITENED_TUNE
-        tune = sampling.warm_up(PLAIN_TUNE if obstacle else whitened_tune)
-        options["progress_bar"] = progressbar
-        trace = density.sample(coordinates, replace(sampling, tune=tune), rng, **options)
+        if obstacle and may_compile:
+            self.compile_if_it_repays(sampling, progressbar, whitened=False)
+        sampling = replace(sampling, tune=(tune := self._tune(sampling, not obstacle)))
+        if not self.compiled:  # threads would only wait for one another
+            sampling = replace(sampling, cores=1)
+        trace = density.sample(coordinates, sampling, rng, progress_bar=progressbar, **options)
         return Run(trace, tune, obstacle, next(calls))
+
+    def _tune(self, sampling: Sampling, whitened: bool) -> int:
+        if not whitened:
+            return sampling.warm_up(PLAIN_TUNE)
+        return sampling.warm_up(_SMALL_WHITENED_TUNE if len(self.start) <= SMALL else WHITENED_TUNE)
 
 
 def _compiled(model: pm.Model, shapes: Shapes, start: np.ndarray, expected: float) -> Logp:
@@ -107,7 +132,7 @@ def _compiled(model: pm.Model, shapes: Shapes, start: np.ndarray, expected: floa
         logp = compile_logp(model, shapes, checked=model.check_bounds)
         if np.isclose(logp(start)[0], expected, rtol=1e-4):
             return logp
-    return ordinary_logp(model, shapes, numba=True)
+    return ordinary_logp(model, shapes)
 
 
 def _guarded(logp: Logp) -> Logp:

@@ -5,6 +5,7 @@ take its own compilation, which lasts far longer than most sampling. Here the co
 arguments. The code then depends only on the graph's structure, and Numba's disk cache finds it.
 """
 
+from collections.abc import Callable
 from threading import Lock
 
 import numpy as np
@@ -19,7 +20,6 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorConstant, TensorVariable
 
 from pymc_block._interop.linker import link_without_lock
-from pymc_block.engines.nuts.interpreted import interpret
 from pymc_block.engines.nuts.points import Logp, Shapes, of_point, plain_tensor
 
 
@@ -38,10 +38,8 @@ def logp_graph(
     return point, rewrite_graph(outputs, [], in2out(local_check_parameter_to_ninf_switch))
 
 
-def ordinary_logp(model: pm.Model, shapes: Shapes, *, numba: bool) -> Logp:
-    """The logp in NumPy, or by PyTensor's public route to Numba. Threads take turns at it."""
-    point, outputs = logp_graph(model, shapes, checked=True)
-    function = pytensor.function([point], outputs, "NUMBA") if numba else interpret(point, outputs)
+def in_turns(function: Callable[[np.ndarray], list[np.ndarray]]) -> Logp:
+    """A function of `logp_graph` that serves one thread at a time, as a logp for several."""
     lock = Lock()
 
     def logp_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -50,6 +48,12 @@ def ordinary_logp(model: pm.Model, shapes: Shapes, *, numba: bool) -> Logp:
         return float(value), slope
 
     return logp_and_gradient
+
+
+def ordinary_logp(model: pm.Model, shapes: Shapes) -> Logp:
+    """The logp by PyTensor's public route to Numba."""
+    point, outputs = logp_graph(model, shapes, checked=True)
+    return in_turns(pytensor.function([point], outputs, "NUMBA"))
 
 
 def compile_logp(model: pm.Model, shapes: Shapes, *, checked: bool = False) -> Logp:

@@ -1,7 +1,8 @@
 """Run a graph in NumPy, for work that would take less time than compiling it.
 
 PyTensor's own Python mode loops over the entries for some elementwise Ops, such as a product of
-three arrays, which can make it fifty times slower. Here NumPy does those.
+three arrays, which can make it fifty times slower. For the others, and for sums, its checks take
+several times as long as a small array's arithmetic. So here NumPy is called directly.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import All, Sum
 
 #: By the name of the scalar Op.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -29,11 +31,20 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Reciprocal": partial(np.true_divide, 1),
     "Second": lambda shaped, x: np.full(np.broadcast(shaped, x).shape, x),
     "Softplus": partial(np.logaddexp, 0),
+    "Switch": np.where,
+    "GT": np.greater,
+    "GE": np.greater_equal,
+    "LT": np.less,
+    "LE": np.less_equal,
+    "AND": lambda *xs: reduce(np.bitwise_and, xs),
+    "Neg": np.negative,
 }
+#: The same for a first input of floats. NumPy would give small integers half precision.
+_OF_FLOATS = {"Exp": np.exp, "Log": np.log, "Log1p": np.log1p, "Pow": np.power, "Sqrt": np.sqrt}
 
 
 class _InNumPy(Op):
-    """Stands in for one node's elementwise Op."""
+    """Stands in for the Op of one node that has one output."""
 
     def __init__(self, function: Callable[..., Any], dtype: str) -> None:
         self.function, self.dtype = function, np.dtype(dtype)
@@ -42,17 +53,42 @@ class _InNumPy(Op):
         outputs[0][0] = np.asarray(self.function(*inputs), self.dtype)
 
 
-def interpret(x: TensorVariable, outputs: list[TensorVariable]) -> Callable[..., list[np.ndarray]]:
+class Interpreted:
     """The outputs as a function of x, which serves one thread at a time."""
-    graph = FunctionGraph(outputs=[*outputs, x])
-    mode = get_mode("FAST_COMPILE")
-    mode.optimizer.rewrite(graph)
-    for node in graph.toposort():
-        if isinstance(node.op, Elemwise) and type(node.op.scalar_op).__name__ in _FUNCTIONS:
-            (old,), new = node.outputs, node.outputs[0].type()
-            op = _InNumPy(_FUNCTIONS[type(node.op.scalar_op).__name__], old.dtype)
-            graph.replace(old, Apply(op, node.inputs, [new]).outputs[0])
-    *outputs, x = graph.outputs
-    unoptimised = Mode(mode.linker, optimizer=None)
-    function = pytensor.function([x], outputs, mode=unoptimised, on_unused_input="ignore")
-    return np.errstate(all="ignore")(function)
+
+    def __init__(self, x: TensorVariable, outputs: list[TensorVariable]) -> None:
+        graph = FunctionGraph(outputs=[*outputs, x])
+        mode = get_mode("FAST_COMPILE")
+        mode.optimizer.rewrite(graph)
+        for node in graph.toposort():
+            if (function := _in_numpy(node)) is not None:
+                (old,), new = node.outputs, node.outputs[0].type()
+                graph.replace(old, Apply(_InNumPy(function, old.dtype), node.inputs, [new]).out)
+        *outputs, x = graph.outputs
+        self._function = pytensor.function(
+            [x], outputs, Mode(mode.linker, None), on_unused_input="ignore", trust_input=True
+        )
+
+    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
+        """For an array with the dtype and the shape of x, which are not checked."""
+        with np.errstate(all="ignore"):
+            return self._function(x)
+
+    @property
+    def nodes(self) -> list[Apply]:
+        """The steps that a call takes."""
+        return self._function.maker.fgraph.toposort()
+
+
+def _in_numpy(node: Apply) -> Callable[..., Any] | None:
+    op = node.op
+    if isinstance(op, Sum):
+        return partial(np.add.reduce, axis=op.axis, dtype=op.acc_dtype)
+    if isinstance(op, All):
+        return partial(np.logical_and.reduce, axis=op.axis)
+    if not isinstance(op, Elemwise):
+        return None
+    name = type(op.scalar_op).__name__
+    if name in _OF_FLOATS and node.inputs[0].dtype.startswith("float"):
+        return _OF_FLOATS[name]
+    return _FUNCTIONS.get(name)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -10,8 +11,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_block._util.batches import batches
-from pymc_block.engines.nuts.interpreted import interpret
+from pymc_block.engines.nuts.interpreted import Interpreted
 from pymc_block.engines.nuts.points import Shapes, of_point
+
+#: For up to this many points, building a batched graph takes longer than a loop does.
+_FEW_POINTS = 2000
 
 
 class Recorder:
@@ -28,30 +32,33 @@ class Recorder:
         point, outputs = of_point(model, shapes, graphs)
         self.names = list(variables)
         self._single = pm.compile([point], outputs, mode="FAST_COMPILE", random_seed=0)
-        self._examples = self._single(trial)
+        self._graph, self._trial, self._examples = (point, outputs), trial, self._single(trial)
         #: How many numbers it records for each point.
         self.width = sum(x.size for x in self._examples)
-        self._batched = None
-        many = pt.dmatrix()
-        # Some graphs cannot be batched, such as an update of a constant in PyMC 6.0 to 6.3.
+
+    @cached_property
+    def _batched(self) -> Interpreted | None:
+        """The same for many points at once, or None if the graph cannot be batched."""
+        (point, outputs), many = self._graph, pt.dmatrix()
+        # An update of a constant is one such graph, in PyMC 6.0 to 6.3.
         with suppress(Exception):
-            outputs = vectorize_graph(outputs, {point: many})
-            batched = interpret(many, outputs)
-            pairs = zip(batched(np.stack([trial, trial])), self._examples, strict=True)
+            batched = Interpreted(many, vectorize_graph(outputs, {point: many}))
+            pairs = zip(batched(np.stack([self._trial] * 2)), self._examples, strict=True)
             if all(x.shape[1:] == y.shape and np.allclose(x, y, equal_nan=True) for x, y in pairs):
-                self._batched = batched
+                return batched
+        return None
 
     def __call__(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The variables at the points (..., coordinate), with the same leading axes."""
         flat = points.reshape(-1, points.shape[-1])
         results = [np.empty((len(flat), *x.shape), x.dtype) for x in self._examples]
+        batched = self._batched if len(flat) > _FEW_POINTS else None
         for batch in batches(len(flat), max(flat.shape[1], self.width)):
-            for result, x in zip(results, self._evaluate(flat[batch]), strict=True):
+            if batched is None:
+                values = [np.array(x) for x in zip(*map(self._single, flat[batch]), strict=True)]
+            else:
+                values = batched(flat[batch])
+            for result, x in zip(results, values, strict=True):
                 result[batch] = x
         shaped = (x.reshape(points.shape[:-1] + x.shape[1:]) for x in results)
         return dict(zip(self.names, shaped, strict=True))
-
-    def _evaluate(self, points: np.ndarray) -> list[np.ndarray]:
-        if self._batched is not None:
-            return self._batched(points)
-        return [np.array(x) for x in zip(*map(self._single, points), strict=True)]
