@@ -4,7 +4,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
@@ -88,7 +87,7 @@ def factor_parameters(
         others = loadings.columns if isinstance(loadings, pd.DataFrame) else others
         names = partition.labels.append(others[:0] if loadings is None else others)
         cov = cov.iloc[tuple(_by_name("cov", axis, names) for axis in cov.axes)]
-    loadings = _loadings(loadings, partition)
+    loadings = _loadings(loadings, partition, chol if cov is None else cov)
     size, what = partition.K + loadings.type.shape[-1], "block, and then per factor"
     if chol is None:
         chol, noise = factor(_square("cov", cov, size, what), noise)
@@ -174,7 +173,7 @@ def _in_order(name: str, x: Given, partition: Partition) -> Given:
     return _tensor(x)[..., _by_name(name, own, wanted)]
 
 
-def _loadings(x: Given, partition: Partition) -> TensorVariable:
+def _loadings(x: Given, partition: Partition, matrix: Given) -> TensorVariable:
     n = partition.n
     if isinstance(x, pd.DataFrame | xr.DataArray) and x.ndim == 2:
         x = _tensor(_in_order("loadings", x.T, partition)).T
@@ -184,7 +183,13 @@ def _loadings(x: Given, partition: Partition) -> TensorVariable:
             f"loadings must have a row for each of the {n} variables and a column for each "
             f"factor, but its shape is {tensor.type.shape}"
         )
-    q = known_length(tensor, -1, "the number of factors", "loadings")
+    try:
+        q = known_length(tensor, -1, "the number of factors", "loadings")
+    except ValueError:  # a placeholder, as in a CustomDist; the matrix may still say how many
+        size = pt.atleast_1d(_tensor(matrix)).type.shape[-1]
+        if size is None or size < partition.K:
+            raise
+        q = size - partition.K
     return pt.specify_shape(tensor, (*tensor.type.shape[:-2], n, q))
 
 
@@ -193,7 +198,7 @@ def known_length(x: TensorVariable, axis: int, what: str, name: str) -> int:
     if (length := x.type.shape[axis]) is not None:
         return length
     try:
-        return int(pm.draw(x.shape[axis], mode="FAST_COMPILE"))
+        return int(x.shape[axis].eval(mode="FAST_COMPILE"))
     except MissingInputError:
         raise ValueError(
             f"{what} is unknown; fix the shape of {name} with pt.specify_shape"

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.xtensor import as_xtensor
 from scipy.special import logsumexp
 
 import pymc_block as pb
@@ -164,7 +164,7 @@ def test_named_dimensions_in_a_custom_dist(rng):
     y, rho = rng.normal(size=(1, 5)), xr.DataArray(RHO, dims=("k", "l"))
 
     def rows(mu, size):
-        mu = as_xtensor(mu, dims=("v",))
+        mu = pmd.as_xtensor(mu, dims=("v",))
         return pbd.BlockMvNormal.dist(mu, rho=rho, partition=CODES, core_dims="v").values
 
     def prior(size):
@@ -195,6 +195,21 @@ def test_a_custom_dist_follows_the_coords_or_says_that_it_cannot(rng):
             pm.CustomDist("y", rho, dist=plain, signature="(k,k)->(n)")
     expected = dense_logpdf(y, 0, dense_correlation(RHO, 2 - CODES[::-1]))
     assert_close(pm.logp(x, y[0]).eval(), expected[0])
+
+
+def test_loadings_with_dims_in_a_custom_dist(rng):
+    """Their type lacks the number of factors, which the matrix gives."""
+    y, loadings = rng.normal(size=(1, 5)), rng.normal(size=(5, 2))
+
+    def dist(loadings, size):
+        own = {"weights": 0, "noise": 1, "cov": np.eye(5)}
+        return pb.BlockFactorMvNormal.dist(loadings=loadings, partition=CODES, size=size, **own)
+
+    with pm.Model(coords={"v": range(5), "q": range(2)}) as model:
+        L = pm.Flat("L", dims=("v", "q"))
+        pm.CustomDist("y", L, dist=dist, signature="(n,q)->(n)", observed=y)
+    expected = dense_logpdf(y, 0, loadings @ loadings.T + np.eye(5))
+    assert_close(model.compile_logp()({"L": loadings}), expected[0])
 
 
 def test_named_dimensions_take_a_generator():

@@ -151,7 +151,7 @@ def test_invalid_parameters_raise_alone_and_give_minus_infinity_in_a_model(param
         ({}, "exactly one of cov and chol"),
         ({"cov": np.eye(2), "loadings": np.ones((4, 1))}, "cov must be 3 × 3"),
         ({"cov": np.eye(3), "loadings": np.ones((1, 4))}, "a row for each of the 4 variables"),
-        ({"cov": np.eye(3), "loadings": pt.dmatrix()}, "number of factors is unknown"),
+        ({"cov": pt.dmatrix(), "loadings": pt.dmatrix()}, "number of factors is unknown"),
         ({"cov": np.eye(2), "weights": np.ones(3)}, "last axis of weights"),
     ],
 )
