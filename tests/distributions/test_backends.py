@@ -53,13 +53,15 @@ def test_means_and_groups_agree(mode, rng):
     X, y, group = rng.normal(size=(9, 2)), rng.normal(size=(9, 5)), rng.integers(2, size=9)
     rho = pb.correlation_from_log(gamma, CODES)[group]
     logp = 0
-    for mu, rows in [(X @ B, with_gaps(y, CODES, rng)), (pt.tanh(X @ B), y)]:
+    gappy = with_gaps(y, CODES, rng)
+    unbalanced = np.where(np.isnan(gappy).all(axis=1, keepdims=True), np.nan, X)
+    for mu, rows in [(unbalanced @ B, gappy), (pt.tanh(X @ B), y)]:
         logp += pm.logp(pb.BlockMvNormal.dist(mu, rho=rho, partition=CODES), rows).sum()
     outputs = [logp, *pytensor.grad(logp, inputs)]
     point = rng.normal(size=(2, 5)), rng.normal(0, 0.3, (2, 3, 3))
     expected = pytensor.function(inputs, outputs, mode="FAST_COMPILE")(*point)
     for a, b in zip(pm.compile(inputs, outputs, mode=mode)(*point), expected, strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-9)
+        np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-9, equal_nan=False)
 
 
 @pytest.mark.parametrize("blocks", [CODES, pb.BlockFactors(CODES, 1)], ids=["blocks", "factors"])

@@ -59,14 +59,14 @@ def dense(form, matrix, nu):
     return dense_logpdf(Y, mean, matrix, nu), np.reshape(gradient, POINT.shape)
 
 
-def assert_matches_dense(cases, rng, mode=None):
+def assert_matches_dense(cases, rng):
     B, outputs, expected = pt.tensor(shape=POINT.shape), [], []
     for form, kind in cases:
         dist, matrix, nu = row_case(kind, CODES, rng)
         logp = pm.logp(dist(MEANS[form](pt, B)), Y)
         outputs += [logp, pt.grad(logp.sum(), B)]
         expected += dense(form, matrix, nu)
-    for found, wanted in zip(pm.compile([B], outputs, mode=mode)(POINT), expected, strict=True):
+    for found, wanted in zip(pm.compile([B], outputs)(POINT), expected, strict=True):
         assert_close(found, wanted)
 
 
@@ -80,9 +80,17 @@ def test_each_way_to_write_a_mean(form, rng):
     assert_matches_dense([(form, "normal")], rng)
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
-def test_compiled(mode, rng):
-    assert_matches_dense([("regression", "normal"), ("slopes", "normal")], rng, mode)
+def test_jax_differentiates_past_the_nan(rng):
+    """NumPyro and BlackJAX take the gradient from JAX. test_backends.py has the other backends."""
+    import jax
+    from pymc.sampling.jax import get_jaxified_graph
+
+    (dist, matrix, nu), B = row_case("normal", CODES, rng), pt.tensor(shape=POINT.shape)
+    logp = get_jaxified_graph([B], [pm.logp(dist(MEANS["link"](pt, B)), Y).sum()])
+    found = jax.jit(jax.value_and_grad(lambda x: logp(x)[0]))(POINT)
+    expected = dense("link", matrix, nu)
+    assert_close(found[0], expected[0].sum())
+    assert_close(found[1], expected[1])
 
 
 def test_a_mean_without_nan_is_left_alone_and_a_regression_keeps_its_kernel():
