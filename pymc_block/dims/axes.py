@@ -74,8 +74,8 @@ def add_block_dims(
     given, model = as_partition(partition), current_model()
     blocks = by_block(given, dims)
     check_center(center, given, blocks, read_as=blocks)
-    for dim in dims if model is not None else ():
-        if dim not in model.dim_lengths:
+    for dim in dims:
+        if model is not None and dim not in model.dim_lengths:
             model.add_coord(dim, storable(blocks.labels))
     return blocks, (dims[0], dims[1])
 
