@@ -88,6 +88,16 @@ class Coding:
         return pd.Index([name for term in self.terms for name in term.names], dtype=object)
 
     @property
+    def places(self) -> dict[Term, slice]:
+        """The design's columns of each term that has any."""
+        places, start = {}, 0
+        for term in self.terms:
+            if term.names:
+                places[term] = slice(start, start + len(term.names))
+                start += len(term.names)
+        return places
+
+    @property
     def has_constant(self) -> bool:
         return any(not term.names for term in self.terms)
 
@@ -110,6 +120,18 @@ class Covariates:
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, values=self.values[rows])
+
+    def decoded(self) -> dict[str, np.ndarray | pd.Categorical]:
+        """The covariates that vary, as columns which would be coded the same way again."""
+        columns: dict[str, np.ndarray | pd.Categorical] = {}
+        for term, place in self.coding.places.items():
+            design = self.values[:, place]
+            if term.levels is None:
+                columns[term.name] = design[:, 0]
+            else:
+                codes = np.nan_to_num(design @ np.arange(1, len(term.levels)), nan=-1)
+                columns[term.name] = pd.Categorical.from_codes(codes.astype(int), term.levels)
+        return columns
 
 
 def _numbers(name: str, column: pd.Series) -> np.ndarray | None:

@@ -120,15 +120,11 @@ def _scores(table: Table, unit_columns: np.ndarray) -> Iterator[tuple[str, np.nd
     """Each covariate and the groups, by name, as centred numbers (T,) of length one."""
     found = {}
     if table.covariates is not None:
-        start = 0
-        for term in table.covariates.coding.terms:
-            design = table.covariates.values[:, start : start + len(term.names)]
-            start += len(term.names)
-            if term.levels is not None and term.names:
-                codes = (design @ np.arange(1, len(term.levels))).astype(int)
-                found[f"covariate {term.name!r}"] = _level_scores(codes, unit_columns)
-            elif term.names:
-                found[f"covariate {term.name!r}"] = design[:, 0] / (np.abs(design).max() or 1.0)
+        for name, column in table.covariates.decoded().items():
+            if isinstance(column, pd.Categorical):
+                found[f"covariate {name!r}"] = _level_scores(column.codes, unit_columns)
+            else:
+                found[f"covariate {name!r}"] = column / (np.abs(column).max() or 1.0)
     if table.groups is not None:
         found["by"] = _level_scores(groups_of(table).codes, unit_columns)
     for name, score in found.items():

@@ -169,7 +169,7 @@ def _refit(stored: Fit, table: Table, signs: np.ndarray) -> Fit:
             likelihood=problem.observation.name,
             continuous=None if known is None else np.flatnonzero(known.counts == 0).tolist(),
             center=problem.mean.intercept,
-            covariates=None if table.covariates is None else table.covariates.values,
+            covariates=None if table.covariates is None else table.covariates.decoded(),
             draws=len(stored.coords["draw"]),
             chains=len(stored.coords["chain"]),
             log_likelihood=False,

@@ -1,7 +1,6 @@
 """The mean ``mu`` + X ``beta``, as a part of a model."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, ClassVar, Self
 from weakref import WeakKeyDictionary
 
@@ -198,8 +197,7 @@ class LinearMean(Mean):
         if (known := _known.setdefault(problem, {})).get("checked") is None:
             check_design(self.covariates, center=centred)
             known["checked"] = True
-        ends = np.cumsum([0, *(len(term.names) for term in self.coding.terms if term.names)])
-        terms = [slice(start, stop) for start, stop in pairwise(ends.tolist())]
+        terms = list(self.coding.places.values())
         return LeastSquares.of(values, X, centred, weights, terms, penalty)
 
     def _spreads(self, problem: Problem, unit: np.ndarray | None = None) -> Spreads:

@@ -112,6 +112,16 @@ def test_beta_is_a_contrast_with_the_first_level_under_a_dense_random_effect(rng
     assert (abs(beta.mean(SAMPLE) - expected) < 5 * beta.std(SAMPLE) / np.sqrt(4000)).all()
 
 
+def test_decoded_covariates_are_coded_the_same_way_again(rng):
+    x = simulate(RHO, CODES, 12, rng)
+    frame = pd.DataFrame({"one": 1, "site": list("cab") * 4, "age": rng.normal(size=12)})
+    x[3], frame.loc[3, "site"] = np.nan, None
+    first = read_data(x, Options(), frame)[0].covariates
+    second = read_data(x, Options(), first.decoded())[0].covariates
+    assert second.coding.terms == first.coding.terms[1:]
+    np.testing.assert_array_equal(second.values, first.values)
+
+
 def test_species_that_are_absent_from_some_sites_mix():
     rng = np.random.default_rng(0)
     codes, site = np.repeat([0, 1, 2], [7, 5, 1]), np.arange(330) % 11
