@@ -58,7 +58,7 @@ def test_the_closed_form_is_the_average_over_draws_and_draws_nothing(data, label
     rng, rows = np.random.default_rng(0), data[:15]
     model = BlockCovariance(labels, random_state=rng).fit(rows)
     assert rng.random() == np.random.default_rng(0).random()
-    idata = pb.fit(rows, labels, draws=4000, **QUIET)
+    idata = pb.fit(rows, labels, scales="fixed", draws=4000, **QUIET)
     mu, C = (np.array(x) for x in list(zip(*dense_draws(idata, CODES), strict=True))[:2])
     each = C + (mu - model.location_)[:, :, None] * (mu - model.location_)[:, None]
     assert (abs(each.mean(axis=0) - model.covariance_) < 5 * each.std(axis=0) / 16000**0.5).all()

@@ -16,7 +16,7 @@ from tests.oracles import simulate
 from tests.workflow.helpers import SAMPLE, SEED
 
 T, CODES = 72, np.array([0, 1, 0, 1, 0, 0, 1])
-RHO = np.array([[0.6, 0.25], [0.25, 0.5]])
+RHO = np.array([[0.7, 0.3], [0.3, 0.7]])
 #: What a table is called in each way of writing it down. The second sorts the other way round.
 NAMES = {"block": ("ab", "zy"), "site": ("cdef", "xwvu"), "group": ("gh", "ts")}
 CONTAINERS = ["pandas", "array", "polars", "xarray"]

@@ -22,7 +22,8 @@ def assert_close_for_all_portfolios(C, dense, tolerance):
 @pytest.mark.parametrize("kind", ["correlation", "covariance"])
 def test_it_is_exact_for_fixed_scales_about_zero(rng, kind):
     data = pd.DataFrame(problem(rng, center=False), columns=list("jihgfedcba"))
-    idata = quick_fit(data, CODES, center=False, kind=kind)
+    scales = "fixed" if kind == "correlation" else "auto"
+    idata = quick_fit(data, CODES, center=False, kind=kind, scales=scales)
     C = pb.covariance(idata)
     assert list(C.variables) == list(data.columns)
     assert_allclose(C.to_dense(), dense_average(dense_draws(idata, CODES)), rtol=1e-9)

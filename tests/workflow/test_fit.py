@@ -81,6 +81,7 @@ def test_densities_match_a_dense_matrix_with_many_blocks(rng):
     expected = [dense_logpdf(x, *draw) for draw in draws]
     np.testing.assert_allclose(np.concatenate(idata.log_likelihood["x"].values), expected)
     new = new[np.isnan(new).any(axis=1)]
+    draws = dense_draws(quick_fit(x, codes, scales="fixed", draws=3), codes)  # the closed form's
     expected = logsumexp([dense_logpdf(new, *draw) for draw in draws], axis=0) - np.log(6)
     np.testing.assert_allclose(pb.log_predictive(idata, new), expected, atol=1e-9)
 

@@ -72,9 +72,10 @@ def test_a_newer_format_and_other_objects_are_refused(data, labels):
         pb.log_predictive(idata, data)
 
 
-def test_gaps_in_new_rows_are_marginalised(idata, data):
+def test_gaps_in_new_rows_are_marginalised(idata, data, labels):
     new = data[:3].mask(np.eye(3, 10, dtype=bool))
-    each = [dense_logpdf(new.values, *draw) for draw in dense_draws(idata, CODES)]
+    closed_form = quick_fit(data, labels, scales="fixed")
+    each = [dense_logpdf(new.values, *draw) for draw in dense_draws(closed_form, CODES)]
     actual = pb.log_predictive(idata, new)
     np.testing.assert_allclose(actual, logsumexp(each, axis=0) - np.log(100))
     assert actual.index.equals(new.index)
