@@ -58,7 +58,7 @@ def accuracy(folder):
     for name, labels in groups.items():
         refit = refit_without(returns, labels, *at).mean()
         parameters = []
-        for scales in ("sampled", "fixed"):
+        for scales in ("sampled", "auto", "fixed"):
             result = pb.loo(pb.fit(returns, labels, scales=scales, **OPTIONS), progressbar=False)
             found = result.elpd_cell.values[at].mean()
             print(
@@ -68,7 +68,7 @@ def accuracy(folder):
             )
             parameters.append(read_elpd(result)[1])
         print(
-            f"{name}: sampling the scales adds {parameters[0] - parameters[1]:.0f} to p; "
+            f"{name}: sampling the scales adds {parameters[0] - parameters[-1]:.0f} to p; "
             f"the stated optimism of fixing them is {result.scale_optimism:.0f}"
         )
 

@@ -105,7 +105,7 @@ def main():
     print("\n2. The ordinal model, on all rows. A first run compiles its sampler.", flush=True)
     describe_traits(items, traits)
 
-    print("\n3. A pm.Model of the ratings as numbers. A first run compiles it.", flush=True)
+    print("\n3. A pm.Model of the ratings as numbers.", flush=True)
     sample_by_hand(complete, traits)
 
 
