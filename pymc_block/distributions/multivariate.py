@@ -9,13 +9,13 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block.distributions.base import Batch
-from pymc_block.distributions.noncentered import Noncentered, check_noncentered, colour
+from pymc_block.distributions.noncentered import Noncentered, check_noncentered
+from pymc_block.distributions.ops.colour import colour_draws
 from pymc_block.distributions.ops.density import row_terms
 from pymc_block.distributions.ops.linalg import diagonal
 from pymc_block.distributions.ops.markers import is_valid, shortcut, whitener
 from pymc_block.distributions.ops.missing import fill_missing
 from pymc_block.distributions.ops.patterns import by_group
-from pymc_block.distributions.ops.sums import block_sums
 from pymc_block.distributions.parameters import canonical_parameters
 from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 from pymc_block.labels.partition import PartitionLike, as_partition
@@ -31,11 +31,8 @@ class _BlockRV(RowRV):
         rng: Variable, batch: Batch, *params: TensorVariable
     ) -> tuple[Variable, TensorVariable]:
         mu, sigma, chol, lam, codes, *nu = params
-        (n,), K = codes.type.shape, chol.type.shape[-1]
-        rng, z = pm.Normal.dist(size=(*batch, n), rng=rng).owner.outputs
-        ones = (codes >= 0).astype(z.dtype)  # PyTensor 2's JAX backend fails on pt.ones here
-        root_sizes = pt.sqrt(block_sums(ones, codes, K))
-        x = colour(z, chol, lam, codes, root_sizes)
+        rng, z = pm.Normal.dist(size=(*batch, *codes.type.shape), rng=rng).owner.outputs
+        x = colour_draws(z, chol, lam, codes)
         if nu:
             rng, x = with_heavy_tails(rng, x, nu[0], batch)
         return rng, mu + sigma * x

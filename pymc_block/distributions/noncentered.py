@@ -1,4 +1,4 @@
-"""The linear map from white noise to a block-correlated row, for draws and for the sampler."""
+"""The transform of ``noncentered=True``."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -8,26 +8,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_block._util.messages import check_choice
 from pymc_block.distributions.base import constant
-from pymc_block.distributions.ops.linalg import floats, log_diagonal, matvec
+from pymc_block.distributions.ops.colour import colour
+from pymc_block.distributions.ops.linalg import floats, log_diagonal
 from pymc_block.distributions.ops.markers import shortcut
 from pymc_block.distributions.ops.sums import block_sums
-
-
-def colour(
-    z: TensorVariable,
-    chol: TensorVariable,
-    lam: TensorVariable,
-    codes: TensorVariable | np.ndarray,
-    root_sizes: TensorVariable | np.ndarray,
-) -> TensorVariable:
-    """Q diag(chol, √λ_1 I, …, √λ_K I) Q′z, in O(n + K²) for each row of z (..., n).
-
-    The scaled block sums are the first K entries of Q′z, and the deviations from the block means
-    hold the rest. So all of z is scaled by √λ, and then the sums are corrected.
-    """
-    white = block_sums(z, codes, chol.type.shape[-1]) / root_sizes
-    correction = (matvec(chol, white) - pt.sqrt(lam) * white) / root_sizes
-    return pt.sqrt(lam)[..., codes] * z + correction[..., codes]
 
 
 class Noncentered(Transform):

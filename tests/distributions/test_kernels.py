@@ -16,10 +16,11 @@ import pymc_block as pb
 from pymc_block._interop.inlining import write_out_diagonal
 from pymc_block.distributions.compat import PYTENSOR_3
 from pymc_block.distributions.ops import gaps, kernel_op
+from pymc_block.distributions.ops.colour import colour_draws
 from pymc_block.distributions.ops.complete_rows import _CompleteRows
 from pymc_block.distributions.ops.correlation_factor import correlation_factor
 from pymc_block.distributions.ops.kernel_op import KernelOp
-from pymc_block.distributions.ops.rho_factor import rho_factor
+from pymc_block.distributions.ops.rho_factor import correlations, rho_factor
 from pymc_block.distributions.ops.scales import block_scales
 from pymc_block.distributions.ops.sums import BlockSums
 from pymc_block.distributions.ops.triangular import FULL, LOWER, UPPER, inverse, product
@@ -158,7 +159,7 @@ def test_the_kernels_for_complete_rows_match_their_graph(rng):
     assert_kernel_matches_its_graph(_CompleteRows()(*point, pt.as_tensor(SIZES)), point, rng)
 
 
-def test_the_kernels_for_the_scales_and_for_rho_match_their_graphs(rng):
+def test_the_kernels_for_scales_correlations_and_draws_match_their_graphs(rng):
     codes, root = np.repeat(np.arange(4), SIZES), np.linalg.cholesky(random_covariance(4, rng)[0])
     share = rng.dirichlet(np.ones(7))
     share /= np.bincount(codes, share)[codes]
@@ -168,6 +169,14 @@ def test_the_kernels_for_the_scales_and_for_rho_match_their_graphs(rng):
             [rng.normal(size=7), *rng.uniform(1, 2, (2, 4))],
         ),
         (lambda x: rho_factor((x + x.T) / 2, SIZES), [random_rho(codes, rng) + root / 100]),
+        (
+            lambda chol, lam: [correlations(chol * np.tri(4), lam, SIZES + 1)],
+            [root, rng.uniform(1, 2, 4)],
+        ),
+        (
+            lambda z, chol, lam: [colour_draws(z, chol * np.tri(4), lam, pt.as_tensor(codes))],
+            [rng.normal(size=(3, 7)), root, rng.uniform(1, 2, 4)],
+        ),
     ]:
         free = [pt.tensor(shape=x.shape) for x in point]
         outputs = build(*free)
@@ -176,7 +185,7 @@ def test_the_kernels_for_the_scales_and_for_rho_match_their_graphs(rng):
         for values in (outputs, node.op.plain(*node.inputs)):
             total = sum((x * w).sum() for x, w in zip(values, weights, strict=True))
             slopes = pt.grad(total, free)
-            second = pt.grad(sum((x**2).sum() for x in slopes), free)
+            second = pt.grad(sum((x**2).sum() for x in slopes), free, disconnected_inputs="ignore")
             found.append(pytensor.function(free, [*values, *slopes, *second])(*point))
         assert isinstance(node.op, KernelOp)
         for actual, expected in zip(*found, strict=True):

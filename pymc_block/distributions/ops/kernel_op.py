@@ -32,6 +32,8 @@ from pymc_block.distributions.compat import PYTENSOR_3, PullbackOp, Tensors
 
 Array: TypeAlias = np.ndarray
 Shapes: TypeAlias = list[tuple[TensorVariable, ...]]
+#: A read-only input with more numbers than this is not copied.
+_MOST_COPIED = 10_000
 
 
 class KernelOp(PullbackOp):
@@ -53,7 +55,7 @@ class KernelOp(PullbackOp):
         return type(self), self.options
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[Any]) -> None:
-        results = self.kernel(*map(_read_only, inputs), *self.options)
+        results = self.kernel(*map(_writable, inputs), *self.options)
         for output, result in zip(outputs, results if outputs[1:] else [results], strict=True):
             output[0] = result
 
@@ -122,7 +124,7 @@ class OpaqueOp(KernelOp):
         import jax
 
         def run(*arrays: Any) -> Any:
-            return self.kernel(*(_read_only(np.asarray(x)) for x in arrays), *self.options)
+            return self.kernel(*(_writable(np.asarray(x)) for x in arrays), *self.options)
 
         return jax.pure_callback(run, outputs, *inputs, vmap_method="sequential")
 
@@ -137,11 +139,12 @@ def _may_vary(x: TensorVariable) -> bool:
     return x.dtype.startswith("float") and not isinstance(x, Constant)
 
 
-def _read_only(x: Array) -> Array:
-    """Numba would compile a kernel again for each mixture of constants and writable arrays."""
-    view = x.view()
-    view.flags.writeable = False
-    return view
+def _writable(x: Array) -> Array:
+    """Numba would compile a kernel again for each mixture of read-only and writable arrays.
+
+    It also recognises the writable ones several times as quickly.
+    """
+    return x if x.flags.writeable or x.size > _MOST_COPIED else np.array(x)
 
 
 def filled(outputs: Tensors, cotangents: Tensors) -> Tensors:

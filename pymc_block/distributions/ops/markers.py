@@ -23,15 +23,12 @@ from pymc_block.distributions.naming import partition_of, tagged_codes
 from pymc_block.distributions.ops.correlation_factor import Factor
 from pymc_block.distributions.ops.linalg import (
     correlation_to_canonical,
-    fill_singles,
-    floats,
     invert_lower,
     spoilt_unless_symmetric,
     transpose,
-    with_diagonal,
 )
 from pymc_block.distributions.ops.patterns import gathered
-from pymc_block.distributions.ops.rho_factor import rho_factor
+from pymc_block.distributions.ops.rho_factor import correlations, rho_factor
 from pymc_block.labels.partition import Partition
 
 _RENAMING = ("TransformedValue", "TensorFromXTensor", "XTensorFromTensor")
@@ -89,9 +86,7 @@ class CanonicalToRho(_Marker):
     @classmethod
     def of(cls, factor: Factor, sizes: np.ndarray) -> TensorVariable:
         def graph(L: TensorVariable, lam: TensorVariable, *_: Variable) -> list[TensorVariable]:
-            L = L / floats(np.sqrt(sizes))[:, None]
-            means = L @ transpose(L)
-            return [with_diagonal(means, fill_singles(1 - lam, means, sizes), len(sizes))]
+            return [correlations(L, lam, sizes)]
 
         return cls._apply(graph, *factor, pt.as_tensor(np.array(sizes)))
 

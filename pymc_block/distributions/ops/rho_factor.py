@@ -1,6 +1,6 @@
-"""From correlations ρ to the Cholesky factor of A, and λ (the paper's section 3).
+"""From correlations ρ to the Cholesky factor of A and λ (the paper's section 3), and back.
 
-With few blocks, two kernels compile much sooner than the graph's small Ops and its call of LAPACK.
+With few blocks, kernels compile much sooner than the graphs' small Ops and their calls of LAPACK.
 """
 
 import numpy as np
@@ -10,8 +10,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_block._util.jit import compiled, subroutine
 from pymc_block.distributions.compat import Tensors
-from pymc_block.distributions.ops.kernel_op import Array, GradientOp, PairedOp, Shapes
-from pymc_block.distributions.ops.linalg import correlation_to_canonical, spoilt_unless_symmetric
+from pymc_block.distributions.ops.kernel_op import Array, GradientOp, KernelOp, PairedOp, Shapes
+from pymc_block.distributions.ops.linalg import (
+    correlation_to_canonical,
+    fill_singles,
+    floats,
+    spoilt_unless_symmetric,
+    transpose,
+    with_diagonal,
+)
 from pymc_block.distributions.ops.triangular import LARGE
 
 #: That of `linalg.is_symmetric`.
@@ -24,6 +31,41 @@ def rho_factor(rho: TensorVariable, sizes: np.ndarray) -> Tensors:
     if rho.type.shape == (len(sizes),) * 2 and len(sizes) < LARGE and rho.dtype == "float64":
         return op(rho, constant)
     return op.plain(rho, constant)
+
+
+def correlations(chol: TensorVariable, lam: TensorVariable, sizes: np.ndarray) -> TensorVariable:
+    """The inverse of `rho_factor`. Only the plain graph has one-variable blocks."""
+    op, constant = _Correlations(), pt.as_tensor(np.array(sizes))
+    if chol.ndim == 2 and len(sizes) < LARGE and (sizes > 1).all():
+        return op(chol, lam, constant)
+    return op.plain(chol, lam, constant)[0]
+
+
+class _Correlations(KernelOp):
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        return Apply(self, inputs, [inputs[0].type()])
+
+    def infer_shape(self, *args: Shapes) -> Shapes:
+        return [args[-1][0]]
+
+    def plain(self, chol: TensorVariable, lam: TensorVariable, sizes: TensorVariable) -> Tensors:
+        L = chol / floats(np.sqrt(sizes.data))[:, None]
+        means = L @ transpose(L)
+        return [with_diagonal(means, fill_singles(1 - lam, means, sizes.data), len(sizes.data))]
+
+    @staticmethod
+    @compiled
+    def kernel(chol: Array, lam: Array, sizes: Array) -> Array:
+        K = len(sizes)
+        rho = np.zeros((K, K), chol.dtype)
+        for i in range(K):
+            for j in range(i):
+                total = 0.0
+                for k in range(j + 1):
+                    total += chol[i, k] * chol[j, k]
+                rho[i, j] = rho[j, i] = total / np.sqrt(sizes[i] * sizes[j])
+            rho[i, i] = 1 - lam[i]
+        return rho
 
 
 @subroutine

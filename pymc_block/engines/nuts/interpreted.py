@@ -21,8 +21,6 @@ from pytensor.tensor.math import All, Sum
 
 #: By the name of the scalar Op.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "Add": lambda *xs: reduce(np.add, xs),
-    "Mul": lambda *xs: reduce(np.multiply, xs),
     "Sub": np.subtract,
     "TrueDiv": np.true_divide,
     "Sqr": np.square,
@@ -36,9 +34,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "GE": np.greater_equal,
     "LT": np.less,
     "LE": np.less_equal,
-    "AND": lambda *xs: reduce(np.bitwise_and, xs),
     "Neg": np.negative,
 }
+#: The same for Ops that take any number of inputs.
+_VARIADIC = {"Add": np.add, "Mul": np.multiply, "AND": np.bitwise_and}
 #: The same for a first input of floats. NumPy would give small integers half precision.
 _OF_FLOATS = {"Exp": np.exp, "Log": np.log, "Log1p": np.log1p, "Pow": np.power, "Sqrt": np.sqrt}
 
@@ -89,6 +88,8 @@ def _in_numpy(node: Apply) -> Callable[..., Any] | None:
     if not isinstance(op, Elemwise):
         return None
     name = type(op.scalar_op).__name__
+    if (pairwise := _VARIADIC.get(name)) is not None:
+        return pairwise if len(node.inputs) == 2 else lambda *xs: reduce(pairwise, xs)
     if name in _OF_FLOATS and node.inputs[0].dtype.startswith("float"):
         return _OF_FLOATS[name]
     return _FUNCTIONS.get(name)
