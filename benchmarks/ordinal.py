@@ -2,10 +2,11 @@
 
 python -m benchmarks.ordinal speed [FOLDER]
 python -m benchmarks.ordinal scaling
+python -m benchmarks.ordinal kelp FOLDER
 python -m benchmarks.ordinal hmsc FOLDER [--rscript PATH] [--draws N]
 
-FOLDER holds spi and fungi; without it, "speed" fits bfi alone. "hmsc" skips Hmsc where R or that
-package is absent. There both run two chains on two cores, and are timed with their warm-up.
+FOLDER holds spi, fungi and kelp; without it, "speed" fits bfi alone. "hmsc" skips Hmsc where R or
+that package is absent. There both run two chains on two cores, and are timed with their warm-up.
 Whole rows are held out, since gaps slow Hmsc down. Their cells are scored given most of the rest of
 the row, by each sampler's own draws.
 """
@@ -87,6 +88,20 @@ def speed(args):
             print(
                 f"  within blocks {within.round(3)}, {abs(within - LAVAAN).max():.3f} from lavaan"
             )
+
+
+def kelp(args):
+    """Presence by phylum, where many species never occur at some of the sites."""
+    cover, groups, visits = (
+        pd.read_csv(Path(args.folder) / f"kelp_{name}", index_col=0)
+        for name in ("values.csv.gz", "groups.csv", "covariates.csv")
+    )
+    present = (cover > 0).astype(float).where(cover.notna())
+    covariates = visits[["site", "kelp_fronds", "percent_rocky"]]
+    posterior = fit(present, groups["phylum"], covariates=covariates).posterior
+    rhat, least = (f(posterior).values() for f in (az.rhat, az.ess))
+    print(f"largest R-hat {max(float(x.max()) for x in rhat):.3f}")
+    print(f"least ESS {min(float(x.min()) for x in least):.0f}")
 
 
 def scaling(args):
@@ -216,7 +231,7 @@ def hmsc(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["speed", "scaling", "hmsc"])
+    parser.add_argument("what", choices=["speed", "scaling", "kelp", "hmsc"])
     parser.add_argument("folder", nargs="?")
     parser.add_argument("--rscript", default="Rscript")
     parser.add_argument("--draws", type=int, default=500)
