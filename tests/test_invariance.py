@@ -32,7 +32,6 @@ class Kind:
     groups: bool = False
     missing: bool = False
     center: bool = True
-    method: str = "auto"
 
 
 KINDS = {
@@ -146,7 +145,7 @@ class Study:
 
 def results_of_a_fit(study, seed):
     kind, quiet = study.kind, {"random_seed": seed, "progressbar": False}
-    short = {"method": kind.method, "draws": 150, "chains": 1, "tune": 50}
+    short = {"draws": 150, "chains": 1, "tune": 50}
     idata = pb.fit(study.data, study.blocks, **study.options, **short, **quiet)
     posterior, traits = idata.posterior, pb.latent_blocks(idata)
     hidden = study.frame.copy()
