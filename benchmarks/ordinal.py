@@ -98,8 +98,8 @@ def kelp(args):
     )
     present = (cover > 0).astype(float).where(cover.notna())
     covariates = visits[["site", "kelp_fronds", "percent_rocky"]]
-    posterior = fit(present, groups["phylum"], covariates=covariates).posterior
-    rhat, least = (f(posterior).values() for f in (az.rhat, az.ess))
+    idata = fit(present, groups["phylum"], covariates=covariates)
+    rhat, least = (judge(idata).data_vars.values() for judge in (az.rhat, az.ess))
     print(f"largest R-hat {max(float(x.max()) for x in rhat):.3f}")
     print(f"least ESS {min(float(x.min()) for x in least):.0f}")
 

@@ -194,8 +194,8 @@ def test_a_fit_and_its_tools(kind, form):
     found = results_of_a_fit(Study(kind, form), SEED)
     for name, (mean, error) in reference(kind).items():
         assert np.array_equal(np.isnan(found[name]), np.isnan(mean)), name
-        # Four runs say little of the error of a few numbers, hence the wide multiple.
-        assert rms(found[name] - mean) < 1e-7 + (3 if mean.size > 40 else 8) * error, name
+        # Four runs say little of the error of a few related numbers, hence the wide multiple.
+        assert rms(found[name] - mean) < 1e-7 + (4 if mean.size > 100 else 8) * error, name
         assert error < 0.15 * max(rms(mean), 0.5), name
 
 

@@ -87,7 +87,7 @@ def regression(X, Y, labels=CODES, link=lambda x: x, **changed):
 @pytest.mark.filterwarnings("ignore::pymc_block.BlockWarning")
 def test_each_tool_gives_what_it_does_for_a_fit_with_the_same_draws(data, labels, options):
     data = data.mask(np.eye(150, 10, dtype=bool)) if options else data
-    fit = quick_fit(data, labels, draws=20, **options)
+    fit = quick_fit(data, labels, draws=20, method="gibbs", tune=20, **options)
     with pm.Model(coords={"day": data.index, "stock": data.columns}) as model:
         mu, sigma = pm.Flat("mu", shape=10), pm.HalfFlat("sigma", shape=10)
         given = {"mu": mu, "sigma": sigma, "rho": pm.Flat("rho", shape=(4, 4))}

@@ -131,6 +131,6 @@ def test_species_that_are_absent_from_some_sites_mix():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ's, of the cutpoints' padding
         options = {"covariates": sites(site), "chains": 2, "draws": 500, **QUIET}
-        posterior = pb.fit(present, codes, likelihood="ordinal", **options).posterior
-        ess = az.ess(posterior[["beta", "cutpoints"]])
-    assert min(float(x.min()) for x in ess.values()) > 60
+        idata = pb.fit(present, codes, likelihood="ordinal", **options)
+        ess = az.ess(idata, var_names=["beta", "cutpoints"])
+    assert min(float(ess[name].min()) for name in ("beta", "cutpoints")) > 60
