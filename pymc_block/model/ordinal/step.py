@@ -86,9 +86,8 @@ class OrdinalStep(Step):
             change += (factors[:, None] - 1) * (whole.values + whole.center)
             chain.rescale(factors)
         elif cutpoints:
-            change += (
-                self._stretch_blocks(given, answers.counts, whole)[:, None] - 1
-            ) * whole.values
+            factors = self._stretch_blocks(given, answers.counts, whole)
+            change += (factors[:, None] - 1) * whole.values
         for offer, own in zip(chain.offers, each, strict=True):
             width = own.values.shape[1]
             offer.add(change[:, :width])

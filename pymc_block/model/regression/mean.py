@@ -1,5 +1,6 @@
 """The mean ``mu`` + X ``beta``, as a part of a model."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 from weakref import WeakKeyDictionary
@@ -78,8 +79,19 @@ class LinearMean(Mean):
         return self._regress(problem, latent, penalty=1 / variance).adjusted
 
     def is_centred(self, problem: Problem) -> bool:
-        """Whether every column has an intercept, or cutpoints that serve as one."""
-        return self.intercept or bool(problem.observation.unitless(problem).all())
+        """Whether the covariates are measured from their averages. It also checks the design.
+
+        That needs an intercept for every column, or cutpoints that serve as one. Covariates that
+        span a constant themselves, such as an indicator for every level, are left as they are.
+        """
+        if "centred" not in (known := _known.setdefault(problem, {})):
+            check_design(self.covariates, center=self.intercept)
+            known["centred"] = self.intercept
+            if not self.intercept and problem.observation.unitless(problem).all():
+                with suppress(ValueError):
+                    check_design(self.covariates, center=True)
+                    known["centred"] = True
+        return known["centred"]
 
     def prior(self, problem: Problem, unit: np.ndarray | None = None) -> SlopePrior:
         known, key = _known.setdefault(problem, {}), None if unit is None else unit.tobytes()
@@ -194,9 +206,6 @@ class LinearMean(Mean):
         penalty: np.ndarray | None = None,
     ) -> LeastSquares:
         X, centred = self.covariates.values, self.is_centred(problem)
-        if (known := _known.setdefault(problem, {})).get("checked") is None:
-            check_design(self.covariates, center=centred)
-            known["checked"] = True
         terms = list(self.coding.places.values())
         return LeastSquares.of(values, X, centred, weights, terms, penalty)
 

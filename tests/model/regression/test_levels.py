@@ -122,6 +122,15 @@ def test_decoded_covariates_are_coded_the_same_way_again(rng):
     np.testing.assert_array_equal(second.values, first.values)
 
 
+def test_an_ordinal_fit_without_an_intercept_takes_an_indicator_for_every_level(rng):
+    site = np.arange(300) % 3
+    x = np.digitize(simulate(RHO, CODES, 300, rng) + 0.6 * site[:, None], [0.0, 1.0])
+    options = {"covariates": np.eye(3)[site], "center": False, "draws": 50, "chains": 1, "tune": 30}
+    beta = pb.fit(x, CODES, likelihood="ordinal", **options, **QUIET).posterior["beta"]
+    steps = beta.diff("covariate").mean("feature")
+    assert (abs(steps.mean(SAMPLE) - 0.6) < 4 * steps.std(SAMPLE)).all()
+
+
 def test_species_that_are_absent_from_some_sites_mix():
     rng = np.random.default_rng(0)
     codes, site = np.repeat([0, 1, 2], [7, 5, 1]), np.arange(330) % 11
