@@ -12,6 +12,7 @@ from pymc_block.distributions.base import Batch
 from pymc_block.distributions.ops.factor_density import factor_terms
 from pymc_block.distributions.ops.linalg import diagonal, matvec
 from pymc_block.distributions.ops.missing import fill_missing
+from pymc_block.distributions.ops.total import same_in_every_row, with_quick_total
 from pymc_block.distributions.parameters import factor_parameters
 from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 from pymc_block.labels.partition import PartitionLike, as_partition
@@ -178,11 +179,18 @@ class BlockFactorMvStudentT(RowDistribution):
 def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
     mu, sigma, weights, noise, loadings, chol, codes, *nu = params
     mu, sigma = fill_missing(value, "mu", mu), fill_missing(value, "sigma", sigma)
-    terms = factor_terms(value, mu, sigma, weights, noise, loadings, chol, codes_for(value, codes))
-    return check_parameters(
-        terms.student_t(*nu) if nu else terms.normal(),
-        sigma > 0,
-        noise > 0,
-        diagonal(chol) > 0,
-        msg="sigma > 0, noise > 0, and cov symmetric positive definite (chol lower triangular)",
-    )
+    blocks = codes_for(value, codes)
+
+    def logp(rows: TensorVariable) -> TensorVariable:
+        terms = factor_terms(rows, mu, sigma, weights, noise, loadings, chol, blocks)
+        return check_parameters(
+            terms.student_t(*nu) if nu else terms.normal(),
+            sigma > 0,
+            noise > 0,
+            diagonal(chol) > 0,
+            msg="sigma > 0, noise > 0, and cov symmetric positive definite (chol lower triangular)",
+        )
+
+    if nu or not same_in_every_row([mu, sigma, weights, noise], [loadings, chol]):
+        return logp(value)
+    return with_quick_total(logp, value)

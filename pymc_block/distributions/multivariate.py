@@ -16,6 +16,7 @@ from pymc_block.distributions.ops.linalg import diagonal
 from pymc_block.distributions.ops.markers import is_valid, shortcut, whitener
 from pymc_block.distributions.ops.missing import fill_missing
 from pymc_block.distributions.ops.patterns import by_group
+from pymc_block.distributions.ops.total import same_in_every_row, with_quick_total
 from pymc_block.distributions.parameters import canonical_parameters
 from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
 from pymc_block.labels.partition import PartitionLike, as_partition
@@ -180,10 +181,17 @@ def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
     valid = is_valid(chol, lam)
     sigma, chol, lam = shortcut(sigma, chol, lam)
     mu, sigma = fill_missing(value, "mu", mu), fill_missing(value, "sigma", sigma)
-    terms, W = row_terms(value, mu, sigma, chol, lam, codes_for(value, codes)), whitener(chol)
-    return check_parameters(
-        terms.student_t(*nu) if nu else terms.normal(),
-        sigma > 0,
-        *([] if valid else [lam > 0, by_group(diagonal, chol if W is None else W, 2) > 0]),
-        msg="sigma > 0, lam > 0, and A symmetric positive definite (chol lower triangular)",
-    )
+    blocks, W = codes_for(value, codes), whitener(chol)
+
+    def logp(rows: TensorVariable) -> TensorVariable:
+        terms = row_terms(rows, mu, sigma, chol, lam, blocks)
+        return check_parameters(
+            terms.student_t(*nu) if nu else terms.normal(),
+            sigma > 0,
+            *([] if valid else [lam > 0, by_group(diagonal, chol if W is None else W, 2) > 0]),
+            msg="sigma > 0, lam > 0, and A symmetric positive definite (chol lower triangular)",
+        )
+
+    if nu or not same_in_every_row([mu, sigma, lam], [chol]):
+        return logp(value)
+    return with_quick_total(logp, value)

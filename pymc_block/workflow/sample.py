@@ -20,6 +20,7 @@ from pymc_block.engines.mcmc.diagnostics import chain_doubts
 from pymc_block.engines.nuts import sampler
 from pymc_block.engines.nuts.any_model import PLAIN_TUNE, Target, UnsuitableModelError
 from pymc_block.engines.nuts.engine import Nuts
+from pymc_block.engines.nuts.interpreted import compiling
 from pymc_block.engines.nuts.points import evaluate
 from pymc_block.engines.nuts.scale_priors import pulls
 from pymc_block.workflow.sample_densities import Densities, as_names, keeping_draws
@@ -135,7 +136,7 @@ def _hand_over(model: pm.Model, given: Mapping[str, Any], densities: Densities) 
 def _sample(model: pm.Model, options: SampleOptions, densities: Densities) -> FitResult:
     rng, sampling, idata_kwargs = options.rng, options.sampling, options.idata_kwargs
     with warning_once() as messages:
-        with sampler.compiling, progress("Preparing", None, options.progressbar):
+        with compiling, progress("Preparing", None, options.progressbar):
             with pytensor.config.change_flags(mode="FAST_COMPILE"):
                 transformed = bool(idata_kwargs.get("include_transformed"))
                 target = Target(model, options.initvals, rng, same_coordinates=transformed)
@@ -227,7 +228,7 @@ def _judge(idata: FitResult) -> str:
 
 
 def _warn_of_scale_priors(target: Target, points: np.ndarray) -> None:
-    with sampler.compiling, pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with compiling, pytensor.config.change_flags(mode="FAST_COMPILE"):
         found = list(pulls(target.model, target.shapes, points))
     for pull in found:
         worst = np.abs(pull.shifts).argmax()

@@ -24,7 +24,7 @@ from pymc_block.distributions.ops.rho_factor import correlations, rho_factor
 from pymc_block.distributions.ops.scales import block_scales
 from pymc_block.distributions.ops.sums import BlockSums
 from pymc_block.distributions.ops.triangular import FULL, LOWER, UPPER, inverse, product
-from pymc_block.distributions.ops.vine import vine_density
+from pymc_block.distributions.ops.vine import from_partials, vine_density
 from pymc_block.engines.nuts.compiled import logp_graph
 from pymc_block.engines.nuts.interpreted import Interpreted
 from tests.distributions.helpers import assert_close
@@ -173,6 +173,7 @@ def test_the_kernels_for_scales_correlations_and_draws_match_their_graphs(rng):
             lambda chol, lam: [correlations(chol * np.tri(4), lam, SIZES + 1)],
             [root, rng.uniform(1, 2, 4)],
         ),
+        (lambda z: [from_partials(z)], [rng.uniform(-0.9, 0.9, (4, 4))]),
         (
             lambda z, chol, lam: [colour_draws(z, chol * np.tri(4), lam, pt.as_tensor(codes))],
             [rng.normal(size=(3, 7)), root, rng.uniform(1, 2, 4)],

@@ -165,6 +165,8 @@ def _funcify(
     jit: Callable[..., Any], op: KernelOp, node: Apply, **kwargs: Any
 ) -> tuple[Callable[..., Any], str | None]:
     kernel, options = op.kernel, op.options
+    if not options:  # each further wrapper makes LLVM optimise the whole kernel once more
+        return kernel, _cache_key(op)
 
     @jit
     def run_kernel(*inputs: np.ndarray) -> Any:

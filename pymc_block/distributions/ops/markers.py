@@ -109,6 +109,22 @@ class RhoToCanonical(_Marker):
         return factor_rho(rho, sizes.data)
 
 
+class RhoToLam(_Marker):
+    """λ alone, which needs no factorisation."""
+
+    @classmethod
+    def of(cls, rho: TensorVariable, sizes: np.ndarray) -> TensorVariable:
+        def graph(rho: TensorVariable, _: Variable) -> list[TensorVariable]:
+            return [1 - pt.where(np.diag(sizes > 1), rho, 0).sum(axis=-1)]
+
+        return cls._apply(graph, rho, pt.as_tensor(np.array(sizes)))
+
+    @staticmethod
+    def opened(rho: TensorVariable, sizes: TensorVariable) -> list[TensorVariable]:
+        known = CanonicalToRho.factor(rho, sizes.data)
+        return [correlation_to_canonical(rho, sizes.data)[1] if known is None else known.lam]
+
+
 class FromRecorded(_Marker):
     """(A, λ, σ) from a model's recorded ρ and σ, so that ``pm.do`` on those reaches the density.
 
@@ -164,7 +180,7 @@ def factor(A: TensorVariable, lam: TensorVariable) -> list[TensorVariable]:
 def shortcut(*values: TensorVariable) -> list[TensorVariable]:
     """The same values, with the markers opened that waited to see what their ρ would be."""
     result = list(values)
-    for kind in (RhoToCanonical, FromRecorded):
+    for kind in (RhoToCanonical, RhoToLam, FromRecorded):
         found = [x for x in walk(result, _own_inputs) if x.owner and isinstance(x.owner.op, kind)]
         opened = {x.owner: kind.opened(*x.owner.inputs) for x in found}
         result = graph_replace(result, {x: opened[x.owner][x.index] for x in found}, strict=False)

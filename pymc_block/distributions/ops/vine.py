@@ -16,7 +16,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_block._util.jit import compiled
 from pymc_block.distributions.compat import Tensors
-from pymc_block.distributions.ops.kernel_op import Array, GradientOp, PairedOp, Shapes
+from pymc_block.distributions.ops.kernel_op import Array, GradientOp, KernelOp, PairedOp, Shapes
+from pymc_block.distributions.ops.linalg import floats, transpose
 
 
 def vine_density(
@@ -28,6 +29,45 @@ def vine_density(
     if fixed and chol.ndim == coefficients[0].ndim == 2 and lam.ndim == 1:
         return _Vine()(chol, lam, *coefficients)
     return _Vine().plain(chol, lam, *coefficients)[0]
+
+
+def from_partials(z: TensorVariable) -> TensorVariable:
+    """The correlation matrix (..., K, K) whose partial correlations lie below z's diagonal."""
+    return _FromPartials()(z) if z.ndim == 2 else _FromPartials().plain(z)[0]
+
+
+class _FromPartials(KernelOp):
+    """LL', for L_ij = z_ij √r_ij and r_i0 = 1."""
+
+    def make_node(self, z: TensorVariable) -> Apply:
+        return Apply(self, [z], [z.type()])
+
+    def infer_shape(self, *args: Shapes) -> Shapes:
+        return list(args[-1])
+
+    def plain(self, z: TensorVariable) -> Tensors:
+        K = z.type.shape[-1]
+        z = pt.where(np.tri(K, k=-1, dtype=bool), z, 0)
+        shrink = pt.log1p(-(z**2))
+        chol = (z + floats(np.eye(K))) * pt.exp((pt.cumsum(shrink, axis=-1) - shrink) / 2)
+        return [chol @ transpose(chol)]
+
+    @staticmethod
+    @compiled
+    def kernel(z: Array) -> Array:
+        K = len(z)
+        chol, matrix = np.zeros((K, K), z.dtype), np.zeros((K, K), z.dtype)
+        for i in range(K):
+            left = 1.0
+            for j in range(i):
+                chol[i, j] = z[i, j] * np.sqrt(left)
+                left *= 1 - z[i, j] * z[i, j]
+            chol[i, i] = np.sqrt(left)
+            for j in range(i + 1):
+                for k in range(j + 1):
+                    matrix[i, j] += chol[i, k] * chol[j, k]
+                matrix[j, i] = matrix[i, j]
+        return matrix
 
 
 class _Vine(PairedOp):

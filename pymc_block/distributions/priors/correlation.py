@@ -33,11 +33,10 @@ from pymc_block.distributions.ops.linalg import (
     floats,
     outer,
     placeholders,
-    transpose,
     with_diagonal,
 )
 from pymc_block.distributions.ops.markers import CanonicalToRho, factor_rho
-from pymc_block.distributions.ops.vine import vine_density
+from pymc_block.distributions.ops.vine import from_partials, vine_density
 from pymc_block.distributions.transform import BlockCorrelation, origin
 from pymc_block.labels.partition import PartitionLike, as_partition
 
@@ -69,11 +68,8 @@ class BlockCorrelationRV(GraphRV):
         alpha, beta = _beta_shapes(eta, center, up, down, params[7])
         K, sizes = params[4].type.shape[-1], params[4].astype(alpha.dtype)
         rng, b = pm.Beta.dist(alpha, beta, size=(*batch, K, K), rng=rng).owner.outputs
-        z = pt.where(np.tri(K, k=-1, dtype=bool), 2 * b - 1, 0)
-        shrink = pt.log1p(-(z**2))
-        chol = (z + floats(np.eye(K))) * pt.exp((pt.cumsum(shrink, axis=-1) - shrink) / 2)
         u = pt.where(sizes > 1, diagonal(b), 1)
-        means = (chol @ transpose(chol)) * outer(pt.sqrt(u))
+        means = from_partials(2 * b - 1) * outer(pt.sqrt(u))
         within = (sizes * u - 1) / pt.maximum(sizes - 1, 1)
         return rng, with_diagonal(means, pt.where(sizes > 1, within, placeholders(means)), K)
 

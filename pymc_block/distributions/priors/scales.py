@@ -12,7 +12,7 @@ from pymc_block.classical.mle import Estimate
 from pymc_block.distributions.block_names import check_scales_center, label_axes
 from pymc_block.distributions.naming import Dims, last_coords, match_coords
 from pymc_block.distributions.ops.linalg import floats
-from pymc_block.distributions.ops.markers import BuiltFor, RhoToCanonical
+from pymc_block.distributions.ops.markers import BuiltFor, RhoToLam
 from pymc_block.distributions.ops.scales import block_scales
 from pymc_block.distributions.parameters import block_matrix, known_length
 from pymc_block.distributions.priors.batch import Size, batch_shape
@@ -105,7 +105,7 @@ def BlockScalePrior(
     level = within = floats(np.ones(blocks.K))
     if rho is not None:
         level = _levels(name, blocks, rho, batch, lam, rows)
-        within = RhoToCanonical.of(rho, blocks.sizes)[1]
+        within = RhoToLam.of(rho, blocks.sizes)
     sigma = block_scales(raw, level, within, center, share, blocks.codes)
     sigma = BuiltFor.of(sigma, blocks)
     sigma.owner.inputs[1].tag.unit_levels = unit_levels

@@ -19,10 +19,9 @@ from pymc_block.engines.base import Sampling
 from pymc_block.engines.nuts import start as starts
 from pymc_block.engines.nuts.compiled import compile_logp, in_turns, logp_graph, ordinary_logp
 from pymc_block.engines.nuts.effort import expected_gradients, repays_compiling
-from pymc_block.engines.nuts.interpreted import Interpreted
+from pymc_block.engines.nuts.interpreted import Interpreted, compiling
 from pymc_block.engines.nuts.pilot import SMALL, Density, climb, find_coordinates
 from pymc_block.engines.nuts.points import Logp, Shapes
-from pymc_block.engines.nuts.sampler import compiling
 from pymc_block.engines.nuts.structure import layouts
 from pymc_block.engines.nuts.view import has_own_logp, view_of
 

@@ -7,6 +7,7 @@ several times as long as a small array's arithmetic. So here NumPy is called dir
 
 from collections.abc import Callable
 from functools import partial, reduce
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import All, Sum
+
+#: PyTensor's compilation changes process-wide flags, so threads take turns at it.
+compiling = RLock()
 
 #: By the name of the scalar Op.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_block._util.batches import batches
-from pymc_block.engines.nuts.interpreted import Interpreted
+from pymc_block.engines.nuts.interpreted import Interpreted, compiling
 from pymc_block.engines.nuts.points import Shapes, of_point
 
 #: For up to this many points, building a batched graph takes longer than a loop does.
@@ -41,7 +41,7 @@ class Recorder:
         """The same for many points at once, or None if the graph cannot be batched."""
         (point, outputs), many = self._graph, pt.dmatrix()
         # An update of a constant is one such graph, in PyMC 6.0 to 6.3.
-        with suppress(Exception):
+        with compiling, suppress(Exception):
             batched = Interpreted(many, vectorize_graph(outputs, {point: many}))
             pairs = zip(batched(np.stack([self._trial] * 2)), self._examples, strict=True)
             if all(x.shape[1:] == y.shape and np.allclose(x, y, equal_nan=True) for x, y in pairs):

@@ -1,7 +1,6 @@
 """Sample a PyMC model with nutpie."""
 
 from collections.abc import Callable
-from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,13 @@ from pymc_block._interop.nutpie_target import target
 from pymc_block._util.compat import get_group
 from pymc_block._util.threads import count_cores
 from pymc_block.engines.base import Sampling
+from pymc_block.engines.nuts.interpreted import compiling
 from pymc_block.engines.nuts.points import join
 from pymc_block.engines.nuts.recorder import Recorder
 
 Draws = dict[str, np.ndarray]
 #: What ``nutpie.sample`` takes, and a function from its posterior group to the recorded variables.
 Compiled = tuple[Any, Callable[[xr.Dataset], Draws]]
-
-#: PyTensor's compilation changes process-wide flags, so threads take turns at it.
-compiling = Lock()
 
 
 @interruptible()
