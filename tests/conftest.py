@@ -1,5 +1,3 @@
-import gc
-import os
 import signal
 
 import arviz  # noqa: F401  Its first import writes a file, which parallel workers would race for.
@@ -10,6 +8,7 @@ import pytensor
 import pytest
 from hypothesis import settings
 
+from tests import compiling
 from tests.oracles import simulate
 from tests.workflow.helpers import CODES, RHO, SEED
 
@@ -18,14 +17,7 @@ matplotlib.use("Agg")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-# Building and compiling graphs is most of the suite's time. These make it cheaper.
-gc.set_threshold(100_000, 20, 20)
-pytensor.config.traceback__limit = 0
-pytensor.config.gcc__cxxflags = "-O0 -g0"
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-)
-os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+compiling.configure()
 
 
 def pytest_collection_modifyitems(items):

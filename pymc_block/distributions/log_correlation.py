@@ -7,7 +7,13 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block._util.messages import quote
 from pymc_block.distributions.ops.exponential import UnitExponential
-from pymc_block.distributions.ops.linalg import diagonal, fill_singles, floats, with_diagonal
+from pymc_block.distributions.ops.linalg import (
+    diagonal,
+    fill_singles,
+    floats,
+    shape_of,
+    with_diagonal,
+)
 from pymc_block.distributions.ops.markers import BuiltFor
 from pymc_block.distributions.parameters import block_matrix
 from pymc_block.labels.partition import Partition, PartitionLike, as_partition
@@ -55,7 +61,7 @@ def correlation_from_log(gamma: TensorLike, blocks: PartitionLike) -> TensorVari
     if isinstance(tensor, Constant) or not isinstance(gamma, TensorVariable):
         _check_numbers(np.where(used, tensor.eval(mode="FAST_COMPILE"), 0), partition)
     tensor = tensor if used.all() else pt.where(used, tensor, 0)
-    batch = [tensor.shape[i] if n is None else n for i, n in enumerate(tensor.type.shape[:-2])]
+    batch = shape_of(tensor)[:-2]
 
     flat = pt.specify_shape(tensor.reshape((-1, K, K)), (None, K, K))
     A, d = UnitExponential()(flat, pt.as_tensor(np.array(sizes)))

@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-import pymc as pm
+import nutpie
 
 import pymc_block as pb
 from tests.oracles import dense_correlation, random_rho
@@ -72,8 +72,9 @@ def assert_moments(rows, B, nu=None):
     assert_mean(rows**4 / np.diag(cov) ** 2, 3 + (6 / (nu - 4) if nu else 0))
 
 
-def sample_with_jax(model, **options):
+def sample_with_jax(model, var_names=None, **options):
     """One chain. JAX compiles a small model in a fraction of Numba's time."""
-    options = {"target_accept": 0.95, "random_seed": SEED, **options}
-    quiet = {"progressbar": False, "compute_convergence_checks": False}
-    return pm.sample(model=model, nuts_sampler="numpyro", chains=1, **quiet, **options)
+    backends = {"backend": "jax", "gradient_backend": "jax"}
+    compiled = nutpie.compile_pymc_model(model, var_names=var_names, **backends)
+    options = {"target_accept": 0.95, "seed": SEED, "save_warmup": False, **options}
+    return nutpie.sample(compiled, chains=1, progress_bar=False, **options)

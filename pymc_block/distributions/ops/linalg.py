@@ -15,6 +15,11 @@ def floats(x: ArrayLike) -> np.ndarray:
     return np.asarray(x, dtype=pytensor.config.floatX)
 
 
+def shape_of(x: TensorVariable) -> tuple[int | TensorVariable, ...]:
+    """With numbers where they are known, which spares PyTensor the work of inferring them."""
+    return tuple(x.shape[i] if length is None else length for i, length in enumerate(x.type.shape))
+
+
 def transpose(M: TensorVariable) -> TensorVariable:
     return pt.swapaxes(M, -1, -2)
 
@@ -54,7 +59,7 @@ def invert_lower(chol: TensorVariable) -> TensorVariable:
 
 def fill(vector: TensorVariable, where: np.ndarray) -> TensorVariable:
     """Spread the last axis over the true places of a mask, in row-major order, among zeros."""
-    batch = tuple(vector.shape)[:-1]
+    batch = shape_of(vector)[:-1]
     flat = pt.zeros((*batch, where.size), dtype=vector.dtype)
     if where.any():
         flat = pt.set_subtensor(flat[..., np.flatnonzero(where)], vector)
@@ -63,7 +68,7 @@ def fill(vector: TensorVariable, where: np.ndarray) -> TensorVariable:
 
 def pick(M: TensorVariable, where: np.ndarray) -> TensorVariable:
     """The inverse of `fill`."""
-    batch = tuple(M.shape)[: M.ndim - where.ndim]
+    batch = shape_of(M)[: M.ndim - where.ndim]
     return M.reshape((*batch, where.size))[..., np.flatnonzero(where)]
 
 

@@ -12,12 +12,13 @@ from pytensor.tensor import TensorVariable
 from pymc_block._util.jit import compiled, subroutine
 from pymc_block.distributions.compat import Tensors
 from pymc_block.distributions.ops.kernel_op import Array, KernelOp, Shapes, filled
+from pymc_block.distributions.ops.linalg import shape_of
 
 
 def block_sums(z: TensorVariable, codes: TensorVariable | np.ndarray, K: int) -> TensorVariable:
     """Sum the last axis within each block: (..., n) to (..., K)."""
     z = pt.moveaxis(z, -1, 0)
-    zeros = pt.zeros((K, *tuple(z.shape)[1:]), dtype=z.dtype)
+    zeros = pt.zeros((K, *shape_of(z)[1:]), dtype=z.dtype)
     return pt.moveaxis(pt.inc_subtensor(zeros[codes], z), 0, -1)
 
 

@@ -9,6 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from pymc_block._util.batches import batches
 from pymc_block.engines.nuts.interpreted import Interpreted, compiling
@@ -31,7 +33,10 @@ class Recorder:
         graphs = model.replace_rvs_by_values(list(variables.values()))
         point, outputs = of_point(model, shapes, graphs)
         self.names = list(variables)
-        self._single = pm.compile([point], outputs, mode="FAST_COMPILE", random_seed=0)
+        if any(isinstance(x.type, RandomType) for x in graph_inputs(outputs)):
+            self._single = pm.compile([point], outputs, mode="FAST_COMPILE", random_seed=0)
+        else:
+            self._single = Interpreted(point, outputs)
         self._graph, self._trial, self._examples = (point, outputs), trial, self._single(trial)
         #: How many numbers it records for each point.
         self.width = sum(x.size for x in self._examples)
