@@ -25,6 +25,7 @@ nav:
       - examples/regression.md
   - Guides:
       - own-models.md
+      - gallery.md
       - data.md
       - results.md
       - comparing.md

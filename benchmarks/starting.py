@@ -1,22 +1,25 @@
 """How long a newcomer waits, with empty caches, in units of a bare model.
 
-python benchmarks/starting.py [--only readme pymc regression dense]
+python benchmarks/starting.py [--only readme pymc regression dense gallery1 ...]
 
 Each job gets a new process and new cache folders, and is timed after the imports. A bare model is
 25 independent normals with free scales, built and sampled by `pm.sample` on the complete rows of
 bfi. All runs have two chains of 300 draws. `pm.sample` has its default sampler, which is nutpie
 under PyMC 6. Under PyMC 5 its own NUTS takes minutes for the jobs "pymc" and "dense".
+The gallery's jobs are the manual's samples as they stand, each with all of its models.
 """
 
 import argparse
 import json
 import logging
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -88,7 +91,18 @@ def dense(items):
     yield "pm.MvNormal with an LKJ prior"
 
 
+def gallery_job(title, code):
+    def job(items):
+        exec(SETUP + code, {"print": lambda *values: None})
+        yield title
+
+    return job
+
+
+GALLERY = (Path(__file__).parents[1] / "docs/gallery.md").read_text()
+(_, SETUP), *SECTIONS = re.findall(r"^#+ (.*?)\n.*?^```python\n(.*?)^```", GALLERY, re.S | re.M)
 JOBS = {job.__name__: job for job in (bare, readme, pymc, regression, dense)}
+JOBS |= {f"gallery{i}": gallery_job(*section) for i, section in enumerate(SECTIONS, 1)}
 
 
 def measure(name):

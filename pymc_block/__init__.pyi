@@ -15,9 +15,11 @@ from .classical.score import score as score
 from .classical.standard_errors import StandardErrors as StandardErrors
 from .classical.standard_errors import standard_errors as standard_errors
 from .classical.summary import summarize_partitions as summarize_partitions
+from .distributions.dense import to_dense as to_dense
 from .distributions.factor_multivariate import BlockFactorMvNormal as BlockFactorMvNormal
 from .distributions.factor_multivariate import BlockFactorMvStudentT as BlockFactorMvStudentT
 from .distributions.log_correlation import correlation_from_log as correlation_from_log
+from .distributions.matrix_normal import BlockMatrixNormal as BlockMatrixNormal
 from .distributions.multivariate import BlockMvNormal as BlockMvNormal
 from .distributions.multivariate import BlockMvStudentT as BlockMvStudentT
 from .distributions.priors.correlation import BlockCorrelationPrior as BlockCorrelationPrior

@@ -14,16 +14,15 @@ from pymc_block._util.messages import quote, warning_once
 from pymc_block.dims.axes import (
     Lengths,
     Named,
-    NamedTransform,
     batch_axes,
     by_block,
     by_variable,
     named,
-    to_axes,
 )
 from pymc_block.dims.data import align_data, aligned, take_by_coords
 from pymc_block.distributions import multivariate
 from pymc_block.distributions.block_names import reordered
+from pymc_block.distributions.named_transform import NamedTransform, to_axes
 from pymc_block.distributions.naming import array_order, last_coords
 from pymc_block.distributions.new_data import watch_data
 from pymc_block.distributions.noncentered import Noncentered, check_noncentered

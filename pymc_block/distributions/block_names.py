@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
@@ -74,13 +74,27 @@ def check_center(center: object, given: Partition, blocks: Partition, read_as: P
     is ``read_as`` one of the two.
     """
     if _order_matters(center, given.labels, blocks.labels, 2):
-        order = "labels" if read_as is given else "coords"
-        warn(
-            f"center has no names, and the blocks' labels ({quote(given.labels, 3)}) are in "
-            f"another order than the coords ({quote(blocks.labels, 3)}). It is read in the order "
-            f"of the {order}; pass pd.DataFrame(center, names, names), with the blocks' names in "
-            "the array's own order"
-        )
+        _warn_of_unnamed_center(given, blocks, "labels" if read_as is given else "coords")
+
+
+def check_unnamed_center(center: TensorVariable, given: Partition, blocks: Partition) -> None:
+    """`check_center` for a tensor, whose names are those of the variables that it is made from."""
+    sources = _sources(center, given, 2, set())
+    if blocks is not given and all(_own_order(x, given) is None for x in sources):
+        _warn_of_unnamed_center(given, blocks, "labels", "give it dims whose coords are the labels")
+
+
+def _warn_of_unnamed_center(
+    given: Partition, blocks: Partition, order: str, advice: str | None = None
+) -> None:
+    advice = advice or (
+        "pass pd.DataFrame(center, names, names), with the blocks' names in the array's own order"
+    )
+    warn(
+        f"center has no names, and the blocks' labels ({quote(given.labels, 3)}) are in another "
+        f"order than the coords ({quote(blocks.labels, 3)}). It is read in the order of the "
+        f"{order}; {advice}"
+    )
 
 
 def check_scales_center(center: object, labels: PartitionLike, blocks: Partition) -> None:
@@ -103,7 +117,9 @@ def check_scales_center(center: object, labels: PartitionLike, blocks: Partition
 
 def _order_matters(x: object, own: pd.Index, wanted: pd.Index, ndim: int) -> bool:
     """Whether x is an array without names, whose values would move between these two orders."""
-    if isinstance(to_pandas(x), pd.Series | pd.DataFrame | Variable | BlockMatrix):
+    if any(isinstance(part, Variable) for part in (x if isinstance(x, tuple | list) else [x])):
+        return False
+    if isinstance(to_pandas(x), pd.Series | pd.DataFrame | BlockMatrix):
         return False
     if (values := np.asarray(x)).shape != (len(wanted),) * ndim:
         return False
@@ -185,12 +201,44 @@ def _order(names: pd.Index, blocks: Partition) -> np.ndarray | None:
     return None
 
 
+def partition_behind(x: TensorVariable, K: int) -> Partition | None:
+    """The partition into K blocks of the nearest prior that x is made from, if there is one."""
+
+    def inputs(v: Variable) -> list[Variable]:
+        own = v.owner.inputs if v.owner else []
+        return [] if any(isinstance(part.type, RandomType) for part in own) else own
+
+    found = (_prior_partition(v, K) for v in walk([x], inputs))
+    return next((own for own in found if own is not None and own.K == K), None)
+
+
+def variables_of(x: TensorVariable) -> pd.Index | None:
+    """The names along x's last axis, from its prior or from its coords."""
+    built_for = BuiltFor.partition(x)
+    if built_for is not None and built_for.variables is not None:
+        return built_for.variables
+    names = _last_coords_of(x)
+    return None if names is None or are_numbered(names) else names
+
+
+def _last_coords_of(x: Variable) -> pd.Index | None:
+    model = current_model()
+    if model is None or x.name is None or model.named_vars.get(x.name) is not x:
+        return None
+    return last_coords(model.named_vars_to_dims.get(x.name))
+
+
+def _prior_partition(x: Variable, K: int) -> Partition | None:
+    """The partition that x's prior was given, if x is a value for each of K blocks."""
+    if x.owner and isinstance(x.owner.op, BuiltFor) and x.type.shape[-1] in (None, K):
+        return BuiltFor.partition(x)
+    tagged = [getattr(v.tag, "blocks", None) for v in (x.owner.inputs if x.owner else ())]
+    return next((found for found in tagged if found is not None), None)
+
+
 def _prior_order(x: Variable, blocks: Partition) -> np.ndarray | None:
     """The order of the blocks that x's prior was given, if x is a value for each block."""
-    tagged = [getattr(v.tag, "blocks", None) for v in (x.owner.inputs if x.owner else ())]
-    own = next((found for found in tagged if found is not None), None)
-    if x.owner and isinstance(x.owner.op, BuiltFor) and x.type.shape[-1] in (None, blocks.K):
-        own = BuiltFor.partition(x)
+    own = _prior_partition(x, blocks.K)
     if own is not None and are_numbered(blocks.labels) and np.array_equal(own.codes, blocks.codes):
         return np.arange(blocks.K)  # the prior's own codes stand for its labels
     return None if own is None else _order(own.labels, blocks)
@@ -199,10 +247,7 @@ def _prior_order(x: Variable, blocks: Partition) -> np.ndarray | None:
 def _own_order(x: Variable, blocks: Partition) -> np.ndarray | None:
     if (order := _prior_order(x, blocks)) is not None:
         return order
-    model = current_model()
-    if model is None or x.name is None or model.named_vars.get(x.name) is not x:
-        return None
-    names = last_coords(model.named_vars_to_dims.get(x.name))
+    names = _last_coords_of(x)
     # Labels from 0 to K − 1 may be positions among the coords.
     return None if names is None or are_numbered(blocks.labels) else _order(names, blocks)
 

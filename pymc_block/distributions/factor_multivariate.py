@@ -9,13 +9,14 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block.distributions.base import Batch
+from pymc_block.distributions.noncentered import NoncenteredFactors
 from pymc_block.distributions.ops.factor_density import factor_terms
 from pymc_block.distributions.ops.linalg import diagonal, matvec
 from pymc_block.distributions.ops.missing import fill_missing
 from pymc_block.distributions.ops.total import same_in_every_row, with_quick_total
-from pymc_block.distributions.parameters import factor_parameters
+from pymc_block.distributions.parameters import factor_parameters, idle_block
 from pymc_block.distributions.rows import RowDistribution, RowRV, codes_for, with_heavy_tails
-from pymc_block.labels.partition import PartitionLike, as_partition
+from pymc_block.labels.partition import PartitionLike
 
 
 class _BlockFactorRV(RowRV):
@@ -51,7 +52,19 @@ class BlockFactorMvStudentTRV(_BlockFactorRV):
     _print_name = ("BlockFactorMvStudentT", "\\operatorname{BlockFactorMvStudentT}")
 
 
-class BlockFactorMvNormal(RowDistribution):
+class _FactorDistribution(RowDistribution):
+    noncentering = NoncenteredFactors
+
+    def __new__(
+        cls, name: str, *args: Any, partition: PartitionLike | None = None, **kwargs: Any
+    ) -> TensorVariable:
+        if partition is None:
+            given = [kwargs.get(key) for key in ("weights", "loadings", "cov", "chol")]
+            partition, kwargs["weights"], kwargs["cov"], kwargs["chol"] = idle_block(*given)
+        return super().__new__(cls, name, *args, partition=partition, **kwargs)
+
+
+class BlockFactorMvNormal(_FactorDistribution):
     """Multivariate normal distribution whose variables follow their block and common factors.
 
     Variable i, in block k, is μ_i + σ_i (w_i g_k + L_i f + e_i). The K block terms g and the q
@@ -62,14 +75,17 @@ class BlockFactorMvNormal(RowDistribution):
     With m = K + q, the log density of T rows costs O(nqT + m²T + m³), and each further pattern of
     gaps O(nq² + m³).
 
-    Give ``cov`` or ``chol``. Each parameter may have leading batch axes. NaN in ``observed`` is a
-    missing value, and is marginalised exactly.
+    With blocks, give ``partition``, ``weights``, and ``cov`` or ``chol``. Without blocks,
+    ``loadings`` and ``noise`` alone give the low-rank covariance LL′ + diag(noise²).
+
+    Each parameter may have leading batch axes. NaN in ``observed`` is a missing value, and is
+    marginalised exactly.
 
     Parameters
     ----------
     mu : tensor_like, shape (..., n)
         The mean, or anything that broadcasts to it.
-    partition : Partition or labels
+    partition : Partition or labels, optional
         The block of each variable. A Series or dict is matched by name to the columns of an
         ``observed`` DataFrame, or else to the coords of the last of ``dims``. So are parameters
         that are pandas objects.
@@ -80,11 +96,14 @@ class BlockFactorMvNormal(RowDistribution):
     loadings : tensor_like, shape (..., n, q), optional
         Each variable's loadings on the factors. The default is no factors.
     cov : tensor_like, shape (..., K + q, K + q)
-        Φ, symmetric and positive definite: first the blocks, and then the factors.
+        Φ, symmetric and positive definite: first the blocks, and then the factors. Without blocks
+        it is q × q, and the default is the identity.
     chol : tensor_like, shape (..., K + q, K + q)
         The lower Cholesky factor of Φ.
     sigma : tensor_like, shape (..., n), optional
         A positive scale for each variable.
+    noncentered : bool, default False
+        As for `BlockMvNormal`.
 
     Examples
     --------
@@ -103,8 +122,8 @@ class BlockFactorMvNormal(RowDistribution):
         cls,
         mu: TensorLike = 0.0,
         *,
-        partition: PartitionLike,
-        weights: TensorLike,
+        partition: PartitionLike | None = None,
+        weights: TensorLike | None = None,
         noise: TensorLike,
         loadings: TensorLike | None = None,
         cov: TensorLike | None = None,
@@ -113,8 +132,7 @@ class BlockFactorMvNormal(RowDistribution):
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model."""
-        blocks = as_partition(partition)
-        params = factor_parameters(blocks, mu, sigma, weights, noise, loadings, cov, chol)
+        params = factor_parameters(partition, mu, sigma, weights, noise, loadings, cov, chol)
         return cls._dist(params, **kwargs)
 
     def support_point(rv: TensorVariable, size: Variable, *params: TensorVariable) -> Variable:
@@ -124,7 +142,7 @@ class BlockFactorMvNormal(RowDistribution):
         return _logp(value, *params)
 
 
-class BlockFactorMvStudentT(RowDistribution):
+class BlockFactorMvStudentT(_FactorDistribution):
     """Multivariate Student-t distribution whose scale matrix has blocks and factors.
 
     A row is μ + z / √g, with z from `BlockFactorMvNormal` and g from χ²_ν / ν. Its mean is μ if
@@ -134,7 +152,7 @@ class BlockFactorMvStudentT(RowDistribution):
     ----------
     nu : tensor_like, shape (...)
         The positive degrees of freedom.
-    mu, partition, weights, noise, loadings, cov, chol, sigma
+    mu, partition, weights, noise, loadings, cov, chol, sigma, noncentered
         As for `BlockFactorMvNormal`. They describe the scale matrix Σ.
 
     Examples
@@ -155,8 +173,8 @@ class BlockFactorMvStudentT(RowDistribution):
         nu: TensorLike,
         mu: TensorLike = 0.0,
         *,
-        partition: PartitionLike,
-        weights: TensorLike,
+        partition: PartitionLike | None = None,
+        weights: TensorLike | None = None,
         noise: TensorLike,
         loadings: TensorLike | None = None,
         cov: TensorLike | None = None,
@@ -165,8 +183,7 @@ class BlockFactorMvStudentT(RowDistribution):
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model."""
-        blocks = as_partition(partition)
-        params = factor_parameters(blocks, mu, sigma, weights, noise, loadings, cov, chol)
+        params = factor_parameters(partition, mu, sigma, weights, noise, loadings, cov, chol)
         return cls._dist([*params, pt.as_tensor(nu).astype(params[0].dtype)], **kwargs)
 
     def support_point(rv: TensorVariable, size: Variable, *params: TensorVariable) -> Variable:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
@@ -9,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_block.distributions.base import Batch
-from pymc_block.distributions.noncentered import Noncentered, check_noncentered
+from pymc_block.distributions.noncentered import Noncentered
 from pymc_block.distributions.ops.colour import colour_draws
 from pymc_block.distributions.ops.density import row_terms
 from pymc_block.distributions.ops.linalg import diagonal
@@ -51,16 +52,7 @@ class BlockMvStudentTRV(_BlockRV):
     _print_name = ("BlockMvStudentT", "\\operatorname{BlockMvStudentT}")
 
 
-class _BlockDistribution(RowDistribution):
-    def __new__(
-        cls, name: str, *args: Any, noncentered: bool = False, **kwargs: Any
-    ) -> TensorVariable:
-        if check_noncentered(noncentered, kwargs):
-            kwargs["default_transform"] = Noncentered()
-        return super().__new__(cls, name, *args, **kwargs)
-
-
-class BlockMvNormal(_BlockDistribution):
+class BlockMvNormal(RowDistribution):
     """Multivariate normal distribution with a block covariance or correlation matrix.
 
     A row is a vector of n real numbers, with mean μ and covariance
@@ -103,6 +95,7 @@ class BlockMvNormal(_BlockDistribution):
 
     rv_type = BlockMvNormalRV
     rv_op = BlockMvNormalRV.rv_op
+    noncentering = Noncentered
 
     @classmethod
     def dist(
@@ -128,7 +121,7 @@ class BlockMvNormal(_BlockDistribution):
         return _logp(value, *params)
 
 
-class BlockMvStudentT(_BlockDistribution):
+class BlockMvStudentT(RowDistribution):
     """Multivariate Student-t distribution with a block scale matrix.
 
     A row is μ + z / √g, with z from `BlockMvNormal` and g from χ²_ν / ν. Its mean is μ if ν > 1,
@@ -150,6 +143,7 @@ class BlockMvStudentT(_BlockDistribution):
 
     rv_type = BlockMvStudentTRV
     rv_op = BlockMvStudentTRV.rv_op
+    noncentering = Noncentered
 
     @classmethod
     def dist(
@@ -178,10 +172,23 @@ class BlockMvStudentT(_BlockDistribution):
 
 def _logp(value: TensorVariable, *params: TensorVariable) -> TensorVariable:
     mu, sigma, chol, lam, codes, *nu = params
+    return rows_logp(value, mu, sigma, chol, lam, codes_for(value, codes), *nu)
+
+
+def rows_logp(
+    value: TensorVariable,
+    mu: TensorVariable,
+    sigma: TensorVariable,
+    chol: TensorVariable,
+    lam: TensorVariable,
+    blocks: np.ndarray,
+    *nu: TensorVariable,
+) -> TensorVariable:
+    """The log density of each row, for the codes ``blocks``. With ``nu`` it is a Student-t's."""
     valid = is_valid(chol, lam)
     sigma, chol, lam = shortcut(sigma, chol, lam)
     mu, sigma = fill_missing(value, "mu", mu), fill_missing(value, "sigma", sigma)
-    blocks, W = codes_for(value, codes), whitener(chol)
+    W = whitener(chol)
 
     def logp(rows: TensorVariable) -> TensorVariable:
         terms = row_terms(rows, mu, sigma, chol, lam, blocks)

@@ -18,7 +18,7 @@ from pymc_block.distributions.ops.linalg import floats
 from pymc_block.distributions.ops.markers import BuiltFor, RhoToCanonical, factor
 from pymc_block.distributions.ops.patterns import by_group, gathered
 from pymc_block.labels.names import are_numbered, flat_index, match_names, mismatch_hint
-from pymc_block.labels.partition import Partition
+from pymc_block.labels.partition import Partition, PartitionLike, as_partition
 
 Given: TypeAlias = TensorLike | None
 
@@ -45,21 +45,21 @@ def canonical_parameters(
     elif lam is None and several.any():
         raise ValueError(f"{name} needs lam, the {K} within-block eigenvalues")
     else:
-        lam = _by_block(PLACEHOLDER if lam is None else lam, labelled, partition)
+        lam = block_vector(PLACEHOLDER if lam is None else lam, labelled, partition)
         lam = lam if several.all() else pt.where(several, lam, floats(PLACEHOLDER))
         if A is not None:
             chol, lam = factor(matrix, lam)
         else:
             chol, lam = matrix, _spoilt_unless_lower(matrix, lam)
 
-    vectors = _by_variable(partition, mu=mu, sigma=1.0 if sigma is None else sigma)
+    vectors = variable_vectors(partition, mu=mu, sigma=1.0 if sigma is None else sigma)
     if rho is not None:
         _warn_of_unit_levels(sigma)
     return [*vectors, chol, lam, tagged_codes(partition)]
 
 
 def factor_parameters(
-    partition: Partition,
+    partition: PartitionLike | None,
     mu: Given,
     sigma: Given,
     weights: Given,
@@ -69,12 +69,17 @@ def factor_parameters(
     chol: Given,
 ) -> list[TensorVariable]:
     """(mu, sigma, weights, noise, loadings, chol, codes), with full static core shapes."""
+    if partition is None:
+        partition, weights, cov, chol = idle_block(weights, loadings, cov, chol)
+    if weights is None:
+        raise TypeError("a partition needs weights, each variable's weight on its block")
+    partition = as_partition(partition)
     if (cov is None) == (chol is None):
         raise ValueError(
             f"give exactly one of cov and chol, not {'none' if cov is None else 'both'}"
         )
     sigma = 1.0 if sigma is None else sigma
-    *vectors, noise = _by_variable(partition, mu=mu, sigma=sigma, weights=weights, noise=noise)
+    *vectors, noise = variable_vectors(partition, mu=mu, sigma=sigma, weights=weights, noise=noise)
     if isinstance(cov, xr.DataArray) and cov.ndim == 2 and not isinstance(loadings, pd.DataFrame):
         frame = cov.to_pandas()
         named = frame.index.is_unique and set(frame.index) == set(frame.columns)
@@ -86,7 +91,7 @@ def factor_parameters(
         others = flat_index(cov.columns).difference(partition.labels, sort=False)
         others = loadings.columns if isinstance(loadings, pd.DataFrame) else others
         names = partition.labels.append(others[:0] if loadings is None else others)
-        cov = cov.iloc[tuple(_by_name("cov", axis, names) for axis in cov.axes)]
+        cov = cov.iloc[tuple(by_name("cov", axis, names) for axis in cov.axes)]
     loadings = _loadings(loadings, partition, chol if cov is None else cov)
     size, what = partition.K + loadings.type.shape[-1], "block, and then per factor"
     if chol is None:
@@ -97,6 +102,34 @@ def factor_parameters(
     return [*vectors, noise, loadings, chol, tagged_codes(partition)]
 
 
+def idle_block(
+    weights: Given, loadings: Given, cov: Given, chol: Given
+) -> tuple[PartitionLike, float, Given, Given]:
+    """The partition, weights, cov and chol of factors alone: one block, which nothing follows."""
+    if weights is not None:
+        raise ValueError("weights are on blocks, so they need a partition; give it, or drop them")
+    if loadings is None or (tensor := _tensor(loadings)).ndim < 2:
+        raise ValueError("without a partition, give loadings of the shape (n, q) for q factors")
+    n = known_length(tensor, -2, "the number of variables", "loadings")
+    q = known_length(tensor, -1, "the number of factors", "loadings")
+    names = _last_names(loadings.T) if getattr(loadings, "indexes", None) else None  # type: ignore[union-attr]
+    names = loadings.index if isinstance(loadings, pd.DataFrame) else names
+    labels = ["all"] * n if names is None or are_numbered(names) else pd.Series("all", names)
+    if isinstance(cov, pd.DataFrame):
+        factors = loadings.columns if isinstance(loadings, pd.DataFrame) else cov.columns
+        cov = cov.iloc[tuple(by_name("cov", axis, factors) for axis in cov.axes)]
+
+    def widened(name: str, x: Given) -> TensorVariable | None:
+        if x is None:
+            return None
+        place, corner = floats(np.eye(q + 1, q, -1)), floats(np.diag(np.arange(q + 1) == 0))
+        return place @ _square(name, x, q, "factor") @ place.T + corner
+
+    if cov is None and chol is None:
+        return labels, 0.0, None, np.eye(q + 1)
+    return labels, 0.0, widened("cov", cov), widened("chol", chol)
+
+
 def _spoilt_unless_lower(chol: TensorVariable, positive: TensorVariable) -> TensorVariable:
     """NaN for a vector that logp checks, if ``chol`` has entries above its diagonal."""
     below = np.tri(chol.type.shape[-1], dtype=bool)
@@ -105,8 +138,7 @@ def _spoilt_unless_lower(chol: TensorVariable, positive: TensorVariable) -> Tens
 
 
 def _warn_of_unit_levels(sigma: Given) -> None:
-    known = BuiltFor.inputs_of(sigma) if isinstance(sigma, TensorVariable) else None
-    if known and getattr(known[1].tag, "unit_levels", False):
+    if BuiltFor.says(sigma, "unit_levels"):
         warn(
             "this BlockScalePrior holds the geometric mean of each block's scales at 1, and rho "
             "has no variances to make up for that; pass it rho=rho, which frees each block's "
@@ -122,10 +154,10 @@ def _last_names(x: Given) -> pd.Index | None:
     return None if names is None else flat_index(names)
 
 
-def _by_block(lam: Given, labelled: Partition, partition: Partition) -> TensorVariable:
+def block_vector(lam: Given, labelled: Partition, partition: Partition) -> TensorVariable:
     """λ in ``partition``'s order. Without names it is in that of the user's ``labelled``."""
     if isinstance(lam, pd.Series | pd.DataFrame):
-        lam = lam.to_numpy()[..., _by_name("lam", lam.axes[-1], partition.labels)]
+        lam = lam.to_numpy()[..., by_name("lam", lam.axes[-1], partition.labels)]
         return _vector("lam", lam, partition.K, "blocks")
     tensor = _vector("lam", lam, partition.K, "blocks")
     own = labelled.labels[order_of("lam", lam, labelled, 1)]
@@ -137,7 +169,8 @@ def _by_block(lam: Given, labelled: Partition, partition: Partition) -> TensorVa
     )
 
 
-def _by_variable(partition: Partition, **given: Given) -> list[TensorVariable]:
+def variable_vectors(partition: Partition, **given: Given) -> list[TensorVariable]:
+    """Each as a tensor (..., n), in the order of the partition's variables."""
     return [
         _vector(name, _in_order(name, x, partition), partition.n, "variables")
         for name, x in given.items()
@@ -170,7 +203,7 @@ def _in_order(name: str, x: Given, partition: Partition) -> Given:
             f"{name} was built for the variables in another order than the data's columns; "
             "build the partition in the columns' order, as in labels[data.columns]"
         )
-    return _tensor(x)[..., _by_name(name, own, wanted)]
+    return _tensor(x)[..., by_name(name, own, wanted)]
 
 
 def _loadings(x: Given, partition: Partition, matrix: Given) -> TensorVariable:
@@ -211,7 +244,8 @@ def _tensor(x: Given) -> TensorVariable:
     return tensor.astype(pytensor.config.floatX)
 
 
-def _by_name(name: str, own: pd.Index, wanted: pd.Index) -> np.ndarray:
+def by_name(name: str, own: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Where each wanted name lies among the ``own`` names of an argument, which may have more."""
     own = flat_index(own)
     positions = match_names(own, wanted)
     if (positions < 0).any():
@@ -240,7 +274,7 @@ def _vector(name: str, x: Given, length: int, what: str) -> TensorVariable:
 def block_matrix(name: str, x: Given, partition: Partition) -> tuple[Partition, TensorVariable]:
     """A matrix (..., K, K) as a tensor, and the partition with its blocks in the matrix's order."""
     if isinstance(x, pd.DataFrame) and name != "chol":
-        x = x.iloc[tuple(_by_name(name, axis, partition.labels) for axis in x.axes)]
+        x = x.iloc[tuple(by_name(name, axis, partition.labels) for axis in x.axes)]
     elif isinstance(x, xr.DataArray) and x.shape[-2:] == (partition.K, partition.K):
         axes = [flat_index(x.indexes[dim]) for dim in x.dims[-2:] if dim in x.indexes]
         if axes:

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
+from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 
@@ -14,6 +15,7 @@ from pymc_block._util.types import TableLike
 from pymc_block.distributions.base import Batch, GraphRV, constant
 from pymc_block.distributions.naming import check_order, partition_of, read_variables, take_by_name
 from pymc_block.distributions.new_data import watch_data
+from pymc_block.distributions.noncentered import check_noncentered
 from pymc_block.labels.partition import PartitionLike
 
 
@@ -34,19 +36,31 @@ class RowRV(GraphRV):
 class RowDistribution(Continuous):
     """A distribution of a `RowRV`."""
 
+    #: The transform of ``noncentered=True``.
+    noncentering: type[Transform]
+
     def __new__(
         cls,
         name: str,
         *args: Any,
         partition: PartitionLike,
         observed: "TableLike | Variable | None" = None,
+        noncentered: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
+        if check_noncentered(noncentered, kwargs | {"observed": observed}):
+            kwargs["default_transform"] = cls.noncentering()
         with warning_once():
             partition, data = read_variables(partition, observed, kwargs.get("dims"))
+            if data is not None:
+                cls._check_data(data, kwargs)
             dims = kwargs.get("dims") or (None,)
             watch_data(data, [*args, *kwargs.values()], dims if isinstance(dims, str) else dims[-1])
             return super().__new__(cls, name, *args, partition=partition, observed=data, **kwargs)
+
+    @classmethod
+    def _check_data(cls, data: TensorVariable, arguments: dict[str, Any]) -> None:
+        """Refuse observations that the distribution cannot take."""
 
     @classmethod
     def _dist(cls, params: list[TensorVariable], **kwargs: Any) -> TensorVariable:

@@ -32,6 +32,12 @@ class Conditionals(NamedTuple):
         """Each cell's conditional variance in a normal row."""
         return 1 / self.precision
 
+    def student_t(self, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's conditional scale and degrees of freedom, for draws of ``nu`` (D,)."""
+        dof = nu[:, None, None] + self.observed.sum(axis=1, keepdims=True).clip(1) - 1
+        others = (self.x * self.g).sum(axis=-1, keepdims=True) - self.g * self.residual
+        return np.sqrt((nu[:, None, None] + others) / dof * self.variance), dof
+
     def log_density(self, nu: np.ndarray | None) -> np.ndarray:
         """The log density (D, T, n) of each cell, for normal rows or for draws of ``nu`` (D,)."""
         squares = self.g**2

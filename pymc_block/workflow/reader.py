@@ -51,7 +51,6 @@ def _read(idata: object, model: "Model | None", var_name: str | None) -> Result:
             "this is no whole result of pymc_block.fit, so it needs the model that was sampled; "
             "pass model=, or make the call inside `with model:`"
         )
-    from pymc_block.workflow.trace.default import as_fit  # loads PyMC
-    from pymc_block.workflow.trace.result import Trace
+    from pymc_block.workflow.trace.reader import read_trace  # loads PyMC
 
-    return as_fit(idata, model, var_name) or Trace.read(idata, model, var_name)
+    return read_trace(idata, model, var_name)

@@ -29,6 +29,9 @@ class Result(ABC):
     coords: dict[str, np.ndarray]
     #: Whether the partition was learned, so that its labels say nothing.
     learned: bool = False
+    #: Whether the rows are a free variable of a model, and whether they depend on one another.
+    latent: bool = False
+    related: bool = False
 
     @property
     @abstractmethod

@@ -144,6 +144,9 @@ def _sample(model: pm.Model, options: SampleOptions, densities: Densities) -> Fi
                 write = Writer(target, variables, idata_kwargs)
                 width = write.width + _density_width(target, densities)
             _check_memory(sampling, len(target.start), width, idata_kwargs["save_warmup"])
+            with pytensor.config.change_flags(mode="FAST_COMPILE"), options.blas_limit():
+                if target.centre_latent_variables(rng):
+                    write = Writer(target, variables, idata_kwargs)
         if options.mode == "NUMBA":
             target.compile(options.progressbar)
         elif options.mode is None:

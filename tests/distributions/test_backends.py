@@ -64,6 +64,23 @@ def test_means_and_groups_agree(mode, rng):
         np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-9, equal_nan=False)
 
 
+def test_nested_priors_related_rows_and_low_rank_agree_in_jax(rng):
+    """They add no kernel of their own, so the graphs above stand for them in C and Numba."""
+    x, lags = rng.normal(size=(4, 5)), abs(np.arange(4)[:, None] - np.arange(4))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model() as model:
+        coarse, strength = pb.BlockCorrelationPrior("coarse", CODES // 2), pm.HalfNormal("strength")
+        rho = pb.BlockCorrelationPrior("rho", CODES, center=coarse, strength=strength)
+        loadings = pm.Normal("loadings", shape=(5, 2))
+        mu = pb.BlockFactorMvNormal("mu", loadings=loadings, noise=1, noncentered=True)
+        rowcov = pm.Uniform("r") ** lags
+        pb.BlockMatrixNormal("x", mu, rowcov=rowcov, rho=rho, partition=CODES, observed=x)
+        point = {name: rng.normal(0, 0.3, x.shape) for name, x in model.initial_point().items()}
+        outputs = [model.logp(), model.dlogp()]
+    found = (model.compile_fn(outputs, mode=mode)(point) for mode in ("JAX", "FAST_COMPILE"))
+    for a, b in zip(*found, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-9)
+
+
 @pytest.mark.parametrize("blocks", [CODES, pb.BlockFactors(CODES, 1)], ids=["blocks", "factors"])
 def test_jax_differentiates_through_gaps(blocks, rng):
     """NumPyro and BlackJAX take the gradient from JAX, not from PyTensor."""

@@ -42,18 +42,18 @@ def factor_terms(
     if one_matrix and scale.ndim == 1 and residuals.value.ndim == 2 and mu.ndim <= 2:
         squares, projected = _project_table(residuals, 1 / scale, weights, loadings)
     else:
-        squares, projected = _project(residuals.negated() / -scale, weights, loadings, codes)
+        squares, projected = project(residuals.negated() / -scale, weights, loadings, codes)
     one_table = one_matrix and projected.ndim == 2
     y = product(chol.T, projected.T, UPPER).T if one_table else matvec(transpose(chol), projected)
 
     if gaps and one_table and seen.ndim == 2:
         patterns, pattern = np.unique(seen, axis=0, return_inverse=True)
-        M = _capacitance(weights * patterns, loadings * patterns[..., None], chol, codes)
+        M = capacitance(weights * patterns, loadings * patterns[..., None], chol, codes)
         explained, logdet = quadratic_form_by_pattern(y, M, pattern)
     else:
         if gaps:
             weights, loadings = weights * seen, loadings * seen[..., None]
-        M = _capacitance(weights, loadings, chol, codes)
+        M = capacitance(weights, loadings, chol, codes)
         explained, logdet = quadratic_form(y, pt.linalg.cholesky(M))
     logdet += 2 * row_dot(seen, pt.log(scale))
     return RowTerms(squares - explained, logdet, seen.sum(axis=-1))
@@ -65,7 +65,7 @@ def _unbatched(x: TensorVariable, ndim: int) -> TensorVariable:
     return x.squeeze(tuple(range(extra))) if extra and all(x.type.broadcastable[:extra]) else x
 
 
-def _project(
+def project(
     z: TensorVariable, weights: TensorVariable, loadings: TensorVariable, codes: np.ndarray
 ) -> tuple[TensorVariable, TensorVariable]:
     """z'z and B'z, for any shapes."""
@@ -78,7 +78,7 @@ def _project(
 def _project_table(
     residuals: Residuals, unit: TensorVariable, weights: TensorVariable, loadings: TensorVariable
 ) -> tuple[TensorVariable, TensorVariable]:
-    """`_project` for a table of z = residual · unit. It never stores z."""
+    """`project` for a table of z = residual · unit. It never stores z."""
     squares = residuals.sums(unit, pooled=True)[1][:, 0]
     parts = [residuals.sums(unit * weights)[0].T]
     if loadings.type.shape[-1]:
@@ -86,7 +86,7 @@ def _project_table(
     return squares, pt.concatenate(parts).T
 
 
-def _capacitance(
+def capacitance(
     weights: TensorVariable, loadings: TensorVariable, chol: TensorVariable, codes: np.ndarray
 ) -> TensorVariable:
     """M = I + L'B'BL."""

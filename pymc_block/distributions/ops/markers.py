@@ -54,14 +54,22 @@ class BuiltFor(_Marker):
     """x itself, and the partition that its prior was given."""
 
     @classmethod
-    def of(cls, x: TensorVariable, partition: Partition) -> TensorVariable:
+    def of(cls, x: TensorVariable, partition: Partition, **facts: bool) -> TensorVariable:
         # PyTensor merges equal constants. Another dtype keeps this tag off a distribution's codes.
-        return cls._apply(lambda x, _: [x.copy()], x, tagged_codes(partition, np.int32))
+        codes = tagged_codes(partition, np.int32)
+        vars(codes.tag).update(facts)
+        return cls._apply(lambda x, _: [x.copy()], x, codes)
 
     @classmethod
     def partition(cls, x: object) -> Partition | None:
         known = cls.inputs_of(x) if isinstance(x, Variable) else None
         return None if known is None else partition_of(known[1])
+
+    @classmethod
+    def says(cls, x: object, fact: str) -> bool:
+        """Whether x's prior named this among the ``facts``."""
+        known = cls.inputs_of(x) if isinstance(x, Variable) else None
+        return known is not None and getattr(known[1].tag, fact, False)
 
 
 class FromFactor(_Marker):

@@ -31,6 +31,17 @@ def vine_density(
     return _Vine().plain(chol, lam, *coefficients)[0]
 
 
+def variances_left(chol: Any, K: int) -> Any:
+    """r (..., K, K), with ones above its diagonal, for an array or a tensor."""
+    lower = floats(np.tri(K))
+    return chol**2 @ lower + (1 - lower)
+
+
+def to_partials(chol: Any, K: int) -> Any:
+    """z (..., K, K), with zeros on and above its diagonal, for an array or a tensor."""
+    return chol * floats(np.tri(K, k=-1)) / variances_left(chol, K) ** 0.5
+
+
 def from_partials(z: TensorVariable) -> TensorVariable:
     """The correlation matrix (..., K, K) whose partial correlations lie below z's diagonal."""
     return _FromPartials()(z) if z.ndim == 2 else _FromPartials().plain(z)[0]
@@ -82,11 +93,10 @@ class _Vine(PairedOp):
     def plain(self, *inputs: TensorVariable) -> Tensors:
         chol, lam, weights, tilts, powers = inputs
         K = tilts.type.shape[-1]
-        left = pt.cumsum(chol[..., ::-1] ** 2, axis=-1)[..., ::-1]
-        left = pt.where(np.tri(K, dtype=bool), left, 1)
+        left = variances_left(chol, K)
         terms = weights * pt.log(left)
         if not isinstance(tilts, Constant) or tilts.data.any():
-            terms += tilts * pt.arctanh(chol * np.tri(K, k=-1, dtype=bool) / pt.sqrt(left))
+            terms += tilts * pt.arctanh(to_partials(chol, K))
         return [terms.sum(axis=(-2, -1)) + (powers * pt.log(lam)).sum(axis=-1)]
 
     @staticmethod

@@ -1,6 +1,6 @@
 """The conjugate family of `model.conjugate` as a random variable, in `pack`'s layout."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -23,6 +23,7 @@ from pymc_block.distributions.ops.linalg import (
 )
 from pymc_block.distributions.ops.markers import FromWhitener
 from pymc_block.distributions.ops.triangular import LOWER, product
+from pymc_block.distributions.priors.hyperparameters import Canonical
 from pymc_block.distributions.priors.whitening import Bartlett, pack, unpack
 from pymc_block.model.blocks.conjugate import Conjugate, average_direction
 
@@ -54,6 +55,40 @@ class PackedConjugateRV(GraphRV):
         return rng, pt.specify_shape(packed, (*[None] * len(batch), params[-1].type.shape[-1]))
 
 
+class Centred(NamedTuple):
+    """``Conjugate.centred`` for tensors, where every part is worth ``strength`` (...) rows."""
+
+    center: Canonical
+    strength: TensorVariable
+    sizes: np.ndarray
+
+    def parameters(self) -> list[TensorVariable]:
+        """Those of `PackedConjugateRV`, but for the start."""
+        K, several = len(self.sizes), np.flatnonzero(self.sizes > 1)
+        rows, v = self.strength[..., None], floats(average_direction(self.sizes))
+        root = pt.sqrt(rows)[..., None] * self.center.chol
+        bartlett_dof = rows + floats(2 + np.arange(K))
+        contrasts = rows * floats(self.sizes[several] - 1)
+        lam_dof, lam_scale = contrasts + 2, contrasts * pt.as_tensor(self.center.lam)[..., several]
+        average_scale = ((v[:, None] * root).sum(axis=-2) ** 2).sum(axis=-1, keepdims=True)
+
+        wishart = pt.gammaln(bartlett_dof / 2)
+        wishart -= bartlett_dof[..., -1:] * pt.log(diagonal(root) / floats(np.sqrt(2)))
+        within = pt.gammaln(lam_dof / 2) - lam_dof / 2 * pt.log(lam_scale / 2)
+        fixed = floats(K * (K - 1) / 4 * np.log(np.pi) - K * np.log(2))
+        normaliser = wishart.sum(axis=-1) + within.sum(axis=-1) + fixed
+
+        dof = _joined([bartlett_dof, rows + 2, lam_dof], K + 1 + len(several))
+        scale = _joined([floats(np.ones(K)), average_scale, lam_scale], K + 1 + len(several))
+        return [pt.specify_shape(root, (*root.type.shape[:-2], K, K)), v, dof, scale, normaliser]
+
+
+def _joined(parts: list[TensorVariable], length: int) -> TensorVariable:
+    ndim = max(x.ndim for x in parts)
+    joined = pt.concat_with_broadcast([pt.atleast_Nd(x, n=ndim) for x in parts], axis=-1)
+    return pt.specify_shape(joined, (*joined.type.shape[:-1], length))
+
+
 class PackedConjugate(Continuous):
     rv_type = PackedConjugateRV
     rv_op = PackedConjugateRV.rv_op
@@ -61,12 +96,14 @@ class PackedConjugate(Continuous):
     @classmethod
     def dist(
         cls,
-        prior: Conjugate,
+        prior: Conjugate | Centred,
         point: np.ndarray,
         log_scales: TensorVariable | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """With ``log_scales`` = log D, this is the distribution of (DAD, λ)."""
+        if isinstance(prior, Centred):
+            return super().dist([*prior.parameters(), floats(point)], **kwargs)
         K, several = len(prior.sizes), prior.sizes > 1
         dof = np.concatenate([prior.bartlett_dof, [prior.average_dof], prior.lam_dof[several]])
         scale = np.concatenate([np.ones(K), [prior.average_scale], prior.lam_scale[several]])
@@ -95,6 +132,7 @@ class PackedConjugate(Continuous):
         rest = slice(K + 1, None)
         logp -= ((dof[..., rest] / 2 + 1) * pt.log(lam) + scale[..., rest] / (2 * lam)).sum(axis=-1)
         inside = (diagonal(W) > 0).all(axis=-1) & (lam > 0).all(axis=-1)
+        inside &= (diagonal(root) > 0).all(axis=-1) & (scale > 0).all(axis=-1)
         return pt.where(inside, logp, floats(-np.inf))
 
 

@@ -11,8 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike
-from pymc.distributions.dist_math import betaln, check_parameters
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor import TensorLike, TensorVariable
@@ -20,9 +19,8 @@ from scipy import special
 
 from pymc_block._interop.imported import is_imported
 from pymc_block._interop.pymc_hooks import register_default_transform
-from pymc_block._util.messages import check_choice, check_positive
+from pymc_block._util.messages import check_choice
 from pymc_block.algebra import canonical
-from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.classical.arguments import read_center
 from pymc_block.classical.mle import Estimate
 from pymc_block.distributions.base import Batch, GraphRV, constant
@@ -36,13 +34,19 @@ from pymc_block.distributions.ops.linalg import (
     with_diagonal,
 )
 from pymc_block.distributions.ops.markers import CanonicalToRho, factor_rho
-from pymc_block.distributions.ops.vine import from_partials, vine_density
+from pymc_block.distributions.ops.vine import from_partials, to_partials, vine_density
+from pymc_block.distributions.priors.hyperparameters import (
+    Canonical,
+    Center,
+    is_symbolic,
+    matrix_center,
+    positive,
+)
 from pymc_block.distributions.transform import BlockCorrelation, origin
 from pymc_block.labels.partition import PartitionLike, as_partition
 
 DEFAULT_ETA = 2.0
 DEFAULT_STRENGTH = 5.0
-Center: TypeAlias = ArrayLike | BlockMatrix | Estimate | None
 Partials: TypeAlias = Literal["lkj", "uniform"]
 
 
@@ -91,9 +95,11 @@ class BlockCorrelationPrior(Continuous):
     eta : tensor_like, default 2
         The correlation matrix of the K block averages is LKJ(eta), and each within-block
         correlation is uniform on its range, (−1 / (n_k − 1), 1).
-    center : float, array (K, K), BlockMatrix or Estimate, optional
+    center : float, array (K, K), BlockMatrix, Estimate or tensor, optional
         The correlations to shrink toward. A number stands for all of them, and the default is 0.
         A DataFrame is matched by name, and a plain array is in the order of ``Partition.labels``.
+        The variable of another prior may be on the same blocks or on coarser ones. So may the
+        pair ``(A, lam)`` of a `BlockCovariancePrior`.
     strength : tensor_like, default 5
         About how many rows of data the centre is worth.
     start : Estimate, optional
@@ -122,7 +128,10 @@ class BlockCorrelationPrior(Continuous):
         given = as_partition(partition)
         blocks = in_order_of_dims(given, kwargs.get("dims"))
         check_center(center, given, blocks, read_as=given)
-        center = None if center is None else read_center(center, given)
+        if is_symbolic(center):
+            center = matrix_center(center, given, blocks)
+        elif center is not None:
+            center = read_center(center, given)
         rho = super().__new__(cls, name, blocks, center=center, **kwargs)
         # Its Laplace and pathfinder fits fail on a matrix with dims that is sampled as a vector.
         if not is_imported("pymc_extras"):
@@ -146,24 +155,24 @@ class BlockCorrelationPrior(Continuous):
         sizes, K = blocks.sizes, blocks.K
         point, rows = origin(start, blocks)
         if is_centred(eta, center, strength, partials):
-            strength = _positive("strength", strength, DEFAULT_STRENGTH)
-            matrix = read_center(0.0 if center is None else center, blocks)
-            rho = canonical.to_correlation(matrix.A, matrix.lam, sizes)[0]
-            point = rho if start is None else point
-            A = canonical.from_entries(np.ones(K), rho, sizes)[0]
-            z = _partial(np.linalg.cholesky(A))
-            # These shapes give u the variance that its estimate has after `strength` rows.
-            u, weight = np.where(sizes > 1, np.diag(A) / sizes, 0.5), (sizes - 1) / (2 * sizes)
-            within = [1 + strength[..., None] * floats(weight / x) for x in (1 - u, u)]
-            eta = 1 + strength / floats(2)
+            if not is_symbolic(center):
+                matrix = read_center(0.0 if center is None else center, blocks)
+                center = Canonical.of(matrix)
+                if start is None:
+                    point = canonical.to_correlation(matrix.A, matrix.lam, sizes)[0]
+            elif not isinstance(center, Canonical):
+                center = matrix_center(center, blocks, blocks)
+            strength = positive("strength", DEFAULT_STRENGTH if strength is None else strength)
+            eta, z, *within = _centred_shapes(center, strength, sizes)
         else:
-            eta = _positive("eta", eta, DEFAULT_ETA if partials == "lkj" else 1.0)
-            z = np.zeros((K, K))
+            default = DEFAULT_ETA if partials == "lkj" else 1.0
+            eta = positive("eta", default if eta is None else eta)
+            z = floats(np.zeros((K, K)))
             within = [floats(np.ones(K))] * 2
         tagged = pt.constant(np.array(sizes))
         tagged.tag.blocks = blocks
         added = floats(_lkj_shapes(K) if partials == "lkj" else np.zeros(K))
-        params = [eta, floats(z), *within, tagged, floats(point), floats(rows), added]
+        params = [eta, z, *within, tagged, floats(point), floats(rows), added]
         return super().dist(params, **kwargs)
 
     def support_point(
@@ -191,7 +200,21 @@ class BlockCorrelationPrior(Continuous):
             logp = pt.where(inside, logp, floats(-np.inf))
         if fixed and (shapes[0] > 0).all() and (shapes[2] >= 1).all():
             return logp
-        return check_parameters(logp, eta > 0, up >= 1, msg="eta > 0, strength > 0")
+        valid = [eta > 0, up >= 1, down >= 1, abs(center) < 1]
+        return check_parameters(logp, *valid, msg="eta > 0, strength > 0, center positive definite")
+
+
+def _centred_shapes(center: Canonical, strength: Any, sizes: np.ndarray) -> list[Any]:
+    """The LKJ shape, the centre's partial correlations, and the two beta shapes of u.
+
+    Those two give u the variance that its estimate has after ``strength`` rows.
+    """
+    between = (center.chol**2).sum(axis=-1)
+    within = center.lam * floats(np.maximum(sizes - 1, 1))
+    weight = (between + within) * floats((sizes - 1) / (2 * sizes))
+    shapes = [1 + strength[..., None] * (weight / x) for x in (within, between)]
+    parts = [1 + strength / floats(2), to_partials(center.chol, len(sizes)), *shapes]
+    return [x.astype(floats(0).dtype) for x in parts]
 
 
 def _vine_coefficients(
@@ -203,21 +226,24 @@ def _vine_coefficients(
     tilt toward the centre. The beta of u_k = r_k0 / n_k has 1 − u_k = λ_k (n_k − 1) / n_k. It takes
     arrays or tensors.
     """
-    log_beta = special.betaln if isinstance(eta, np.ndarray) else betaln
+    log_gamma = special.gammaln if isinstance(eta, np.ndarray) else pt.gammaln
     K, several = len(sizes), floats(sizes > 1)
     below, first = floats(np.tri(K, k=-1)), floats(np.arange(K) == 0)
-    shape = eta[..., None, None] + added[..., None, :]
-    exponent = (shape - floats(1 + _lkj_shapes(K))) * below
+    shape = eta[..., None] + added
+    exponent = (shape - floats(1 + _lkj_shapes(K)))[..., None, :] * below
     on_variance = (up - floats((K + 1) / 2)) * several
     weights = exponent @ floats(np.eye(K, k=1) - np.eye(K)) + on_variance[..., None] * first
-    tilt = center * below
-    partials = log_beta(shape * (1 + tilt), shape * (1 - tilt)) + floats(np.log(2)) * (
-        2 * shape - 1
-    )
-    within = on_variance * floats(np.log(sizes)) + log_beta(up, down)
+
+    rows, columns = np.tril_indices(K, -1)
+    own, z = shape[..., columns], center[..., rows, columns]
+    by_pair = log_gamma(own * (1 + z)) + log_gamma(own * (1 - z))
+    by_column = floats(np.log(2)) * (2 * shape - 1) - log_gamma(2 * shape)
+    within = log_gamma(up) + log_gamma(down) - log_gamma(up + down)
+    within = within + on_variance * floats(np.log(sizes))
     within = within - down * floats(np.log(np.maximum(sizes - 1, 1) / sizes))
-    normaliser = (partials * below).sum(axis=(-2, -1)) + (within * several).sum(axis=-1)
-    return weights, 2 * shape * tilt, (down - 1) * several, normaliser
+    by_block = by_column * below.sum(axis=0) + within * several
+    normaliser = by_pair.sum(axis=-1) + by_block.sum(axis=-1)
+    return weights, 2 * shape[..., None, :] * center, (down - 1) * several, normaliser
 
 
 def default_transform(rv: TensorVariable) -> BlockCorrelation:
@@ -241,15 +267,6 @@ def is_centred(eta: object, center: object, strength: object, partials: Partials
     return centred
 
 
-def _positive(name: str, value: TensorLike | None, default: float) -> TensorVariable | np.ndarray:
-    value = default if value is None else value
-    if isinstance(value, Variable):
-        return pt.as_tensor(value).astype(floats(0).dtype)
-    for number in np.ravel(value):
-        check_positive(name, number.item())
-    return floats(value)
-
-
 def _lkj_shapes(K: int) -> np.ndarray:
     """What an LKJ distribution adds to eta in each column's beta shapes (Lewandowski, Kurowicka
     and Joe, 2009)."""
@@ -267,10 +284,3 @@ def _beta_shapes(
     K = center.type.shape[-1]
     shape = eta[..., None, None] + added[..., None, :]
     return with_diagonal(shape * (1 + center), up, K), with_diagonal(shape * (1 - center), down, K)
-
-
-def _partial(chol: np.ndarray) -> np.ndarray:
-    """The partial correlations z, below a diagonal of zeros, from the Cholesky factor of A."""
-    below = np.tri(len(chol), k=-1, dtype=bool)
-    left = np.cumsum(chol[:, ::-1] ** 2, axis=1)[:, ::-1]
-    return chol * below / np.sqrt(np.where(below, left, 1))

@@ -5,22 +5,28 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_block._util.messages import check_positive
 from pymc_block.algebra.canonical import PLACEHOLDER
-from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.classical.arguments import read_center, read_start
 from pymc_block.classical.mle import Estimate
 from pymc_block.distributions.block_names import check_center, in_order_of_dims, label_axes
 from pymc_block.distributions.ops.linalg import fill, fill_singles, floats, to_correlation
 from pymc_block.distributions.ops.markers import BuiltFor, FromFactor, FromWhitener, RhoToCanonical
 from pymc_block.distributions.priors.batch import Size, batch_shape
-from pymc_block.distributions.priors.conjugate import PackedConjugate
+from pymc_block.distributions.priors.conjugate import Centred, PackedConjugate
 from pymc_block.distributions.priors.correlation import (
     DEFAULT_STRENGTH,
     BlockCorrelationPrior,
-    Center,
     Partials,
     is_centred,
+)
+from pymc_block.distributions.priors.hyperparameters import (
+    Canonical,
+    Center,
+    is_symbolic,
+    leading_shape,
+    matrix_center,
+    number_or,
+    positive,
 )
 from pymc_block.distributions.priors.scales import (  # noqa: F401
     LOG_SCALE_SD,
@@ -41,8 +47,8 @@ def BlockCovariancePrior(
     *,
     eta: TensorLike | None = None,
     center: Center = None,
-    strength: float | None = None,
-    scale: float = 1.0,
+    strength: TensorLike | None = None,
+    scale: TensorLike = 1.0,
     start: Estimate | None = None,
     dims: tuple[str, ...] | None = None,
     partials: Partials = "lkj",
@@ -62,12 +68,14 @@ def BlockCovariancePrior(
     eta : tensor_like, default 2
         The correlations follow ``BlockCorrelationPrior(eta=eta)``. Independently, each √λ_k (or
         a one-variable block's SD) is log-normal about ``scale``, with a log SD of 2.
-    center : BlockMatrix, Estimate, or correlations as a float or array (K, K), optional
+    center : BlockMatrix, Estimate, a pair of tensors (A, lam), or correlations, optional
         The prior mean of an inverse-Wishart A and inverse-gamma λ. The default is the identity.
-        A DataFrame is matched by name, and a plain array is in the order of ``Partition.labels``.
-    strength : float, default 5
+        Correlations are a number, an array (K, K) or a tensor. A DataFrame is matched by name, and
+        a plain array is in the order of ``Partition.labels``. The variables of another prior may
+        be on the same blocks or on coarser ones.
+    strength : tensor_like, default 5
         How many rows of data the centre is worth.
-    scale : float
+    scale : tensor_like
         The typical size of a variable. It multiplies the SDs of ``center`` too.
     start : Estimate, optional
         A result of `mle`, to start at and to scale the sampler's coordinates by. It leaves
@@ -95,22 +103,23 @@ def BlockCovariancePrior(
     (2, 2)
     """
     given = as_partition(partition)
-    check_positive("scale", scale)
+    scale = positive("scale", scale)
     if dims is not None and (isinstance(dims, str) or len(dims) < 2):
         raise ValueError(f"dims must name two dimensions of length {given.K}, not {dims!r}")
     blocks, batch = in_order_of_dims(given, dims), batch_shape(size, dims, 2)
     if is_centred(eta, center, strength, partials):
         check_center(center, given, blocks, read_as=given)
-        center = read_center(0.0 if center is None else center, given)
-        A, lam = _conjugate(name, blocks, center, strength, scale, start, batch)
+        strength = positive("strength", DEFAULT_STRENGTH if strength is None else strength)
+        A, lam = _conjugate(name, given, blocks, center, strength, scale, start, batch)
         rho = BuiltFor.of(to_correlation(A, lam, blocks.sizes)[0], blocks)
         label_axes(pm.Deterministic(f"{name}_rho", rho, dims=dims), blocks.labels, blocks.labels)
     else:
+        batch = np.broadcast_shapes(batch, leading_shape("scale", scale))
         shared = {"eta": eta, "partials": partials, "start": start, "size": batch or None}
         rho = BlockCorrelationPrior(f"{name}_rho", blocks, dims=dims, **shared)
         A, lam = _with_deviations(name, blocks, rho, scale, start, dims, batch)
     lam = BuiltFor.of(fill_singles(lam, A, blocks.sizes), blocks)
-    A = pm.Deterministic(f"{name}_A", BuiltFor.of(A, blocks), dims=dims)
+    A = pm.Deterministic(f"{name}_A", BuiltFor.of(A, blocks, is_canonical=True), dims=dims)
     lam = pm.Deterministic(f"{name}_lam", lam, dims=dims and dims[:-1])
     label_axes(A, blocks.labels, blocks.labels)
     label_axes(lam, blocks.labels)
@@ -119,21 +128,31 @@ def BlockCovariancePrior(
 
 def _conjugate(
     name: str,
+    given: Partition,
     blocks: Partition,
-    center: BlockMatrix,
-    strength: float | None,
-    scale: float,
+    center: Center,
+    strength: TensorVariable | np.ndarray,
+    scale: TensorVariable | np.ndarray,
     start: Estimate | None,
     batch: tuple[int, ...],
 ) -> tuple[TensorVariable, TensorVariable]:
-    strength, sizes = DEFAULT_STRENGTH if strength is None else strength, blocks.sizes
-    check_positive("strength", strength)
-    matrix = read_center(center, blocks) * scale**2
-    frame = prior = Conjugate.centred(matrix.A, matrix.lam, sizes, strength, strength)
+    """(A, λ) from an inverse-Wishart and inverse-gammas."""
+    sizes, symbolic = blocks.sizes, is_symbolic(center)
+    unscaled = read_center(
+        read_center(0.0 if center is None or symbolic else center, given), blocks
+    )
+    matrix, worth = unscaled * number_or(scale, 1.0) ** 2, number_or(strength, DEFAULT_STRENGTH)
+    frame = Conjugate.centred(matrix.A, matrix.lam, sizes, worth, worth)
+    prior: Conjugate | Centred = frame
+    if symbolic or any(isinstance(x, TensorVariable) or x.ndim for x in (strength, scale)):
+        chol, lam = matrix_center(center, given, blocks) if symbolic else Canonical.of(unscaled)
+        unit = pt.as_tensor(scale)[..., None]
+        scaled = (unit[..., None] * chol).astype(unit.dtype), (unit**2 * lam).astype(unit.dtype)
+        prior = Centred(Canonical(*scaled), pt.as_tensor(strength), sizes)
     if start is not None:
         matrix, rows = read_start(start, blocks)
         within = rows * (sizes - 1) * matrix.lam
-        frame = prior.update(Moments(rows * matrix.A, within, rows, sizes))
+        frame = frame.update(Moments(rows * matrix.A, within, rows, sizes))
     point = pack(matrix.A, matrix.lam, sizes)
     transform = Bartlett(frame, point)
     packed = PackedConjugate(name, prior, point, size=batch or None, default_transform=transform)
@@ -145,19 +164,19 @@ def _with_deviations(
     name: str,
     blocks: Partition,
     rho: TensorVariable,
-    scale: float,
+    scale: TensorVariable | np.ndarray,
     start: Estimate | None,
     dims: tuple[str, ...] | None,
     batch: tuple[int, ...],
 ) -> tuple[TensorVariable, TensorVariable]:
     """(A, λ) from the correlations, and a log-normal √λ_k."""
-    point, step = np.full(blocks.K, scale), np.ones(blocks.K)
+    point, step = np.full(blocks.K, number_or(scale, 1.0)), np.ones(blocks.K)
     if start is not None:
         matrix, rows = read_start(start, blocks)
         point = np.sqrt(np.where(blocks.sizes > 1, matrix.lam, np.diag(matrix.A)))
         step = level_step(blocks, rows)
     point = np.broadcast_to(point, (*batch, blocks.K))
-    own = log_normal(f"{name}_sd", scale, LOG_SCALE_SD, point, step, dims and dims[:-1])
+    own = log_normal(f"{name}_sd", scale[..., None], LOG_SCALE_SD, point, step, dims and dims[:-1])
     label_axes(own, blocks.labels)
     chol, lam = RhoToCanonical.of(rho, blocks.sizes)
     return FromFactor.of(chol * (own / pt.sqrt(lam))[..., None]), own**2

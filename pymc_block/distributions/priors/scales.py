@@ -6,7 +6,6 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_block._util.messages import check_positive
 from pymc_block.classical.arguments import read_start
 from pymc_block.classical.mle import Estimate
 from pymc_block.distributions.block_names import check_scales_center, label_axes
@@ -14,8 +13,14 @@ from pymc_block.distributions.naming import Dims, last_coords, match_coords
 from pymc_block.distributions.ops.linalg import floats
 from pymc_block.distributions.ops.markers import BuiltFor, RhoToLam
 from pymc_block.distributions.ops.scales import block_scales
-from pymc_block.distributions.parameters import block_matrix, known_length
+from pymc_block.distributions.parameters import block_matrix
 from pymc_block.distributions.priors.batch import Size, batch_shape
+from pymc_block.distributions.priors.hyperparameters import (
+    leading_shape,
+    number_or,
+    positive,
+    scales_center,
+)
 from pymc_block.distributions.priors.whitening import BlockAffine, ScaledLog
 from pymc_block.labels import labelled
 from pymc_block.labels.partition import Partition, PartitionLike, as_partition
@@ -28,8 +33,8 @@ def BlockScalePrior(
     name: str,
     partition: PartitionLike,
     *,
-    center: ArrayLike | None = None,
-    spread: float = 1.0,
+    center: ArrayLike | TensorVariable | None = None,
+    spread: TensorLike = 1.0,
     start: Estimate | None = None,
     dims: Dims = None,
     rho: TensorLike | None = None,
@@ -52,10 +57,11 @@ def BlockScalePrior(
     partition : Partition or labels
         The block of each variable. Names are matched to the coords of the last of ``dims``.
         Without those they must be in the order of the data's columns, and become the coords.
-    center : float or vector of shape (n,), optional
+    center : float, vector (n,) or tensor (..., n), optional
         The typical scales. The default is the scales of ``start``, or 1. A Series is matched by
-        name, and a plain array is in the order of the coords, if there are any.
-    spread : float
+        name, and so is a variable that has names, such as another `BlockScalePrior`. A plain array
+        is in the order of the coords, if there are any.
+    spread : tensor_like
         The prior standard deviation of each log scale, before its block's mean is taken out.
     start : Estimate, optional
         A result of `mle`, to scale the sampler's coordinates by. Give the same one to the
@@ -86,8 +92,8 @@ def BlockScalePrior(
     """
     blocks = as_partition(match_coords(partition, last_coords(dims)))
     check_scales_center(center, partition, blocks)
-    check_positive("spread", spread)
-    batch = batch_shape(size, dims, 1)
+    spread = positive("spread", spread)
+    batch = np.broadcast_shapes(batch_shape(size, dims, 1), leading_shape("spread", spread))
     if rho is not None:
         blocks, rho = block_matrix("rho", rho, blocks)
     unit_levels = rho is None and center is None and start is None
@@ -97,6 +103,10 @@ def BlockScalePrior(
         lam = matrix.lam / matrix.to_entries()[0]
         if center is None and start.kind == "correlation":
             center = start.sigma[labelled.variable_order(start.partition, blocks)]
+    factor = None
+    if isinstance(center, TensorVariable):
+        factor, center = scales_center(center, blocks), None
+        batch = np.broadcast_shapes(batch, leading_shape("center", factor, 1))
     center = labelled.by_variable(1.0 if center is None else center, "center", blocks)
     if (center <= 0).any():
         raise ValueError(f"center must be positive, but its smallest entry is {center.min():g}")
@@ -107,8 +117,8 @@ def BlockScalePrior(
         level = _levels(name, blocks, rho, batch, lam, rows)
         within = RhoToLam.of(rho, blocks.sizes)
     sigma = block_scales(raw, level, within, center, share, blocks.codes)
-    sigma = BuiltFor.of(sigma, blocks)
-    sigma.owner.inputs[1].tag.unit_levels = unit_levels
+    sigma = sigma if factor is None else factor * sigma
+    sigma = BuiltFor.of(sigma, blocks, unit_levels=unit_levels)
     sigma = pm.Deterministic(name, sigma, dims=dims)
     for x in (sigma, pm.modelcontext(None)[f"{name}_raw"]):
         label_axes(x, blocks.variables)
@@ -124,8 +134,7 @@ def _levels(
     rows: int,
 ) -> TensorVariable:
     """Each block's factor times √λ (..., K), which the data pin better than the factor."""
-    own = [known_length(rho, axis, "the number of matrices", "rho") for axis in range(rho.ndim - 2)]
-    shape = (*np.broadcast_shapes(tuple(own), batch), blocks.K)
+    shape = (*np.broadcast_shapes(leading_shape("rho", rho, 2), batch), blocks.K)
     if lam is None:
         level = pm.LogNormal(f"{name}_level", 0, LOG_SCALE_SD, shape=shape)
     else:
@@ -152,7 +161,7 @@ def relative_scales(
 
     With ``lam``, a correlation matrix's λ, the coordinates suit ``counts`` values per variable.
     """
-    raw, share = _raw_scales(name, blocks, spread, counts, lam, dims, ())
+    raw, share = _raw_scales(name, blocks, floats(spread), counts, lam, dims, ())
     ones = floats(np.ones(blocks.K))
     return block_scales(raw, ones, ones, np.ones(blocks.n), share, blocks.codes)
 
@@ -160,7 +169,7 @@ def relative_scales(
 def _raw_scales(
     name: str,
     blocks: Partition,
-    spread: float,
+    spread: TensorVariable | np.ndarray,
     counts: np.ndarray,
     lam: np.ndarray | None,
     dims: Dims,
@@ -170,27 +179,28 @@ def _raw_scales(
     n, transform = blocks.n, None
     if lam is not None:
         # Only the prior informs a block's mean, which `block_scales` takes out again.
-        free = np.diag(spread / np.sqrt(blocks.sizes))
-        within = 1 / np.sqrt(1 + 1 / lam + 1 / (spread**2 * counts.mean()))
+        typical = number_or(spread, 1.0)
+        free = np.diag(typical / np.sqrt(blocks.sizes))
+        within = 1 / np.sqrt(1 + 1 / lam + 1 / (typical**2 * counts.mean()))
         transform = BlockAffine(blocks, np.zeros(n), np.ones(n), counts, within, free)
-    raw = pm.Normal(
-        f"{name}_raw", 0, spread, shape=(*batch, n), dims=dims, default_transform=transform
-    )
+    sd = spread[..., None] if spread.ndim else spread
+    raw = pm.Normal(f"{name}_raw", 0, sd, shape=(*batch, n), dims=dims, default_transform=transform)
     return raw, counts / blocks.sum(counts)[blocks.codes]
 
 
 def log_normal(
     name: str,
-    median: float,
+    median: TensorLike,
     spread: float,
     point: ArrayLike,
     step: ArrayLike,
     dims: Dims = None,
 ) -> TensorVariable:
     """A log-normal variable that starts at ``point``, and moves in relative steps of ``step``."""
+    log = pt.log if isinstance(median, TensorVariable) else np.log
     return pm.CustomDist(
         name,
-        floats(np.full(np.shape(point), np.log(median))),
+        (log(median) + np.zeros(np.shape(point))).astype(floats(0).dtype),
         floats(spread),
         floats(point),
         dist=lambda mu, sigma, point, size: pm.LogNormal.dist(mu, sigma, size=size),

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -17,12 +18,13 @@ from pytensor.tensor.random.type import RandomType
 from pymc_block._util.progress import progress
 from pymc_block.engines.base import Sampling
 from pymc_block.engines.nuts import start as starts
+from pymc_block.engines.nuts.centring import latent_rows, partly_centred
 from pymc_block.engines.nuts.compiled import compile_logp, in_turns, logp_graph, ordinary_logp
 from pymc_block.engines.nuts.effort import expected_gradients, repays_compiling
 from pymc_block.engines.nuts.interpreted import Interpreted, compiling
-from pymc_block.engines.nuts.pilot import SMALL, Density, climb, find_coordinates
-from pymc_block.engines.nuts.points import Logp, Shapes
-from pymc_block.engines.nuts.structure import layouts
+from pymc_block.engines.nuts.pilot import SMALL, Density, climb, explore, find_coordinates
+from pymc_block.engines.nuts.points import Logp, Shapes, evaluate
+from pymc_block.engines.nuts.structure import layouts, places
 from pymc_block.engines.nuts.view import has_own_logp, view_of
 
 #: The default warm-up in whitened coordinates, where little but the step size is left to find, and
@@ -66,17 +68,51 @@ class Target:
         self.model, self.start, self.shapes = starts.at_estimates(
             model, initvals, int(rng.integers(2**31)), same_coordinates=same_coordinates
         )
-        try:
-            interpreted = Interpreted(*logp_graph(self.model, self.shapes, checked=True))
-        except (NotImplementedError, NullTypeGradError) as error:
-            raise UnsuitableModelError("the model's log density has no gradient") from error
-        self.logp, self.compiled, self._nodes = in_turns(interpreted), False, interpreted.nodes
+        self.compiled, self._same_coordinates, self._calls = False, same_coordinates, count()
+        #: Whether the start is a draw already, which climbing would take out of the typical set.
+        self._explored = False
+        self._interpret()
         value, gradient = _guarded(self.logp)(self.start)
         if not np.isfinite(value + gradient.sum()):
             raise SamplingError(
                 "the model's log density or its gradient is not finite at the start; "
                 "call model.debug() to find the variable, or give other initvals"
             )
+
+    def _interpret(self) -> None:
+        try:
+            interpreted = Interpreted(*logp_graph(self.model, self.shapes, checked=True))
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise UnsuitableModelError("the model's log density has no gradient") from error
+        self.logp, self._nodes = in_turns(interpreted), interpreted.nodes
+
+    def _density(self) -> Density:
+        def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
+            next(self._calls)
+            return self.logp(x)
+
+        precision = max(np.finfo(x.dtype).eps for x in self.model.value_vars)
+        return Density(_guarded(logp), layouts(self.model, self.shapes), float(precision))
+
+    def centre_latent_variables(self, rng: np.random.Generator) -> bool:
+        """Give the latent block variables the coordinates that a pilot run shows to suit them.
+
+        It says whether there are any, so that ``model`` is now another view.
+        """
+        if self._same_coordinates or not (latent := latent_rows(self.model)):
+            return False
+        density, model, shapes = self._density(), self.model, self.shapes
+        plain = climb(density, self.start, starts.stages(model, shapes), rng)
+        points, gradients = explore(density, plain, rng)
+        at_last, at = partial(evaluate, model, shapes, points[-1]), places(model, shapes)
+        transforms, self.start = dict(model.rvs_to_transforms), points[-1].copy()
+        for rows in latent:
+            rv = rows.variable
+            transforms[rv] = partly_centred(model, shapes, rows, points, gradients)
+            self.start[at[rv]] = starts.coordinates_of(rv, transforms[rv], at_last(rv), at_last)
+        self.model, self._explored = view_of(model, transforms), True
+        self._interpret()
+        return True
 
     def compile(self, progressbar: bool = False) -> None:
         """Replace the NumPy logp by machine code."""
@@ -100,16 +136,10 @@ class Target:
         **options: Any,
     ) -> Run:
         """The ``options`` are further arguments of ``nutpie.sample``."""
-        calls = count()
-
-        def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
-            next(calls)
-            return self.logp(x)
-
-        precision = max(np.finfo(x.dtype).eps for x in self.model.value_vars)
-        density = Density(_guarded(logp), layouts(self.model, self.shapes), float(precision))
+        density = self._density()
+        stages = [] if self._explored else starts.stages(self.model, self.shapes)
         with progress("Whitening", None, progressbar):
-            plain = climb(density, self.start, starts.stages(self.model, self.shapes), rng)
+            plain = climb(density, self.start, stages, rng)
             coordinates, obstacle = find_coordinates(density, plain, rng)
         if obstacle and may_compile:
             self.compile_if_it_repays(sampling, progressbar, whitened=False)
@@ -117,7 +147,7 @@ class Target:
         if not self.compiled:  # threads would only wait for one another
             sampling = replace(sampling, cores=1)
         trace = density.sample(coordinates, sampling, rng, progress_bar=progressbar, **options)
-        return Run(trace, tune, obstacle, next(calls))
+        return Run(trace, tune, obstacle, next(self._calls))
 
     def _tune(self, sampling: Sampling, whitened: bool) -> int:
         if not whitened:

@@ -20,6 +20,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import All, Sum
 
+from pymc_block.distributions.compat import Tensors
+
 #: PyTensor's compilation changes process-wide flags, so threads take turns at it.
 compiling = RLock()
 
@@ -57,25 +59,26 @@ class _InNumPy(Op):
 
 
 class Interpreted:
-    """The outputs as a function of x, which serves one thread at a time."""
+    """The outputs as a function of one input or of several, which serves one thread at a time."""
 
-    def __init__(self, x: TensorVariable, outputs: list[TensorVariable]) -> None:
-        graph = FunctionGraph(outputs=[*outputs, x])
+    def __init__(self, x: TensorVariable | list[TensorVariable], outputs: Tensors) -> None:
+        inputs = x if isinstance(x, list) else [x]
+        graph = FunctionGraph(outputs=[*outputs, *inputs])
         mode = get_mode("FAST_COMPILE")
         mode.optimizer.rewrite(graph)
         for node in graph.toposort():
             if (function := _in_numpy(node)) is not None:
                 (old,), new = node.outputs, node.outputs[0].type()
                 graph.replace(old, Apply(_InNumPy(function, old.dtype), node.inputs, [new]).out)
-        *outputs, x = graph.outputs
+        outputs, inputs = graph.outputs[: len(outputs)], graph.outputs[len(outputs) :]
         self._function = pytensor.function(
-            [x], outputs, Mode(mode.linker, None), on_unused_input="ignore", trust_input=True
+            inputs, outputs, Mode(mode.linker, None), on_unused_input="ignore", trust_input=True
         )
 
-    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
-        """For an array with the dtype and the shape of x, which are not checked."""
+    def __call__(self, *x: np.ndarray) -> list[np.ndarray]:
+        """For arrays with the dtypes and the shapes of the inputs, which are not checked."""
         with np.errstate(all="ignore"):
-            return self._function(x)
+            return self._function(*x)
 
     @property
     def nodes(self) -> list[Apply]:

@@ -15,6 +15,7 @@ from pymc_block.engines.nuts.whitening import CoordinateLayout, equilibrate, lan
 
 #: One pilot run. Its trees are cut at 31 steps, since it need not mix well.
 _PILOT, _PILOT_DEPTH = Sampling(draws=30, chains=1, tune=30), 5
+_EXPLORING = replace(_PILOT, draws=40, tune=60)
 #: A model with up to this many coordinates has cheap gradients.
 SMALL = 1000
 #: A funnel shows only in more draws, which the later runs of a small model take.
@@ -71,6 +72,14 @@ def climb(
     scale = _conditional_scales(density, start, np.ones(len(start), dtype=bool), rng)
     # Chains start within one step of the origin, which PyMC's own jitter shows to be safe.
     return Coordinates(start, Basis.diagonal(np.minimum(scale, 1)))
+
+
+def explore(
+    density: Density, plain: Coordinates, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points of one pilot run, and the gradients there."""
+    (draws,) = sampler.points(density.sample(plain, _EXPLORING, rng, maxdepth=_PILOT_DEPTH))
+    return draws, np.array([density.logp(x)[1] for x in draws])
 
 
 def find_coordinates(

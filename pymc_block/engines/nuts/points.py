@@ -56,10 +56,14 @@ def of_point(
     for x in graph_inputs(outputs):
         if isinstance(x, SharedVariable) and not isinstance(x.type, RandomType):
             parts[x] = x.type.make_constant(x.get_value())
-    outputs = clone_replace([plain_tensor(x) for x in outputs], parts)
+    return point, lowered(clone_replace(list(outputs), parts))
+
+
+def lowered(outputs: Sequence[Variable]) -> list[TensorVariable]:
+    """The same graphs, without subgraphs or named dimensions."""
     # In PyTensor 2, asking for a rewrite before its module is imported makes that import fail.
     lower = ["lower_xtensor"] if "lower_xtensor" in optdb else []
-    return point, rewrite_graph(outputs, include=["inline_ofg_expansion", *lower])
+    return rewrite_graph(list(map(plain_tensor, outputs)), include=["inline_ofg_expansion", *lower])
 
 
 def evaluate(model: pm.Model, shapes: Shapes, point: np.ndarray, x: Variable) -> np.ndarray:

@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_block.algebra import canonical
+from pymc_block.distributions.matrix_normal import BlockMatrixNormalRV
 from pymc_block.distributions.multivariate import BlockMvNormalRV, BlockMvStudentTRV
 from pymc_block.engines.nuts.points import Shapes, of_point
 from pymc_block.engines.nuts.recorder import Recorder
@@ -47,7 +48,7 @@ def pulls(model: pm.Model, shapes: Shapes, points: np.ndarray) -> Iterator[Pull]
     points, at = points[:: -(-len(points) // _MOST_DRAWS)], places(model, shapes)
     for rows in find_rows(model):
         kind, blocks = plain_variable(rows.variable).owner.op, rows.blocks
-        if not isinstance(kind, BlockMvNormalRV | BlockMvStudentTRV):
+        if not isinstance(kind, BlockMvNormalRV | BlockMvStudentTRV | BlockMatrixNormalRV):
             continue
         for rv in parents(model, rows.params[1:2]):
             if at[rv].size != blocks.n:

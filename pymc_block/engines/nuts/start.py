@@ -17,11 +17,21 @@ from pymc_block.algebra import canonical
 from pymc_block.distributions.base import constant
 from pymc_block.distributions.ops.patterns import as_regression
 from pymc_block.distributions.priors.correlation import BlockCorrelationRV
+from pymc_block.distributions.rows import RowRV
 from pymc_block.distributions.transform import BlockCorrelation
+from pymc_block.engines.nuts.centring import latent_rows
 from pymc_block.engines.nuts.points import Shapes, evaluate, join
-from pymc_block.engines.nuts.structure import Rows, find_rows, parents, places, plain_variable
+from pymc_block.engines.nuts.structure import (
+    Rows,
+    find_rows,
+    in_plain_order,
+    observed_below,
+    parents,
+    places,
+    plain_variable,
+)
 from pymc_block.engines.nuts.view import view_of
-from pymc_block.labels.partition import Partition
+from pymc_block.labels.partition import Partition, as_partition
 from pymc_block.model.blocks.moments import Moments
 
 #: Rows of uncorrelated variables that are added to the data's, so that an estimate always exists.
@@ -36,25 +46,33 @@ def at_estimates(
     """A view of the model, its starting point, and the shapes of its value variables.
 
     Variables that were given no initial value start at the estimates. Unless they must keep the
-    ``same_coordinates``, the correlations get those that ``start=`` would have given them.
+    ``same_coordinates``, the correlations get those that ``start=`` would have given them,
+    and latent block variables are centred.
     """
     given = {rv: x for rv, x in model.rvs_to_initial_values.items() if x is not None}
     given |= convert_str_to_rv_dict(model, dict(initvals))
     scales, estimates, transforms = {}, {}, dict(model.rvs_to_transforms)
+    if not same_coordinates:
+        transforms |= {rows.variable: None for rows in latent_rows(model)}
     found = [(rows, x) for rows in find_rows(model) if (x := _residuals(model, rows)) is not None]
     # A parameter that several variables share gets the estimate from the most rows.
     for rows, residuals in sorted(found, key=lambda pair: len(pair[1])):
         sd = np.sqrt(np.nanmean(residuals**2, axis=0))
         scales[rows.params[1]] = sd
-        for rv in _correlations(model, rows):
-            rho = estimates[rv] = _correlation(np.nan_to_num(residuals / sd), rows.blocks)
+        for rv, blocks in _correlations(model, rows.params[2:], rows.blocks):
+            rho = estimates[rv] = _correlation(np.nan_to_num(residuals / sd), blocks)
             if not same_coordinates:
                 transforms[rv] = _moved(transforms[rv], rho, len(residuals))
     # PyMC cannot take numbers as the initial values of variables from `pymc.dims`.
     named = {rv: x for rv, x in given.items() if hasattr(rv, "dims") and not isinstance(x, str)}
     others = {rv: x for rv, x in given.items() if rv not in named}
     view = view_of(model, transforms, others)
-    point, shapes = join(view, make_initial_point_fn(model=view)(seed))
+    initial = make_initial_point_fn(model=view)(seed)
+    # A variable that has lost its transform here keeps the name of its value variable.
+    initial |= {
+        x.name: initial[rv.name] for rv, x in view.rvs_to_values.items() if rv.name in initial
+    }
+    point, shapes = join(view, initial)
     at, at_start = places(view, shapes), partial(evaluate, view, shapes, point)
     for sigma, sd in scales.items():
         if (rv := _free_variable(model, sigma, at_start)) is not None:
@@ -62,7 +80,7 @@ def at_estimates(
     values = estimates | named
     for rv in model.free_RVs:  # in this order, since a variable's bounds may be earlier variables
         if rv in values and rv not in others:
-            coordinates = _forward(rv, transforms[rv], values[rv], at_start)
+            coordinates = coordinates_of(rv, transforms[rv], values[rv], at_start)
             # An estimate may lie outside its prior's support.
             point[at[rv]] = np.where(
                 np.isfinite(coordinates) | (rv in named), coordinates, point[at[rv]]
@@ -75,7 +93,8 @@ def stages(model: pm.Model, shapes: Shapes) -> list[np.ndarray]:
 
     With the spreads held, the first is generalised least squares. The parameters of other
     variables' priors are never among them, as their mode may be the neck of a funnel. Nor are
-    the constrained variables of a mean, which are those parameters in a non-centred model.
+    the constrained variables of a mean, which are those parameters in a non-centred model. A
+    latent block variable counts among the means, and so does what its observations add to it.
     """
     at, observed = places(model, shapes), set(model.observed_RVs)
     held = parents(model, [x for rv in model.free_RVs for x in rv.owner.inputs])
@@ -87,10 +106,16 @@ def stages(model: pm.Model, shapes: Shapes) -> list[np.ndarray]:
                 means[at[rv]] = model.rvs_to_transforms[rv] is None
             else:
                 spreads[at[rv]] = True
+    for rows in (rows for rows in find_rows(model) if rows.variable not in observed):
+        below = [x for rv in observed_below(model, rows.variable) for x in rv.owner.inputs]
+        for rv in parents(model, [rows.params[0], *below]) if below else ():
+            is_block = isinstance(plain_variable(rv).owner.op, RowRV)
+            free = rv not in parents(model, rows.params[1:]) and model.rvs_to_transforms[rv] is None
+            means[at[rv]] |= is_block or free
     return [means, spreads]
 
 
-def _forward(rv: Variable, transform: Any, x: Any, at_start: AtStart) -> np.ndarray:
+def coordinates_of(rv: Variable, transform: Any, x: Any, at_start: AtStart) -> np.ndarray:
     """The coordinates at which a free variable is x."""
     x, shape = np.asarray(x, dtype=rv.dtype), at_start(rv).shape
     x = x.reshape(shape) if x.size == prod(shape) else np.broadcast_to(x, shape)
@@ -108,11 +133,7 @@ def _residuals(model: pm.Model, rows: Rows) -> np.ndarray | None:
         values = np.asarray(extract_obs_data(model.rvs_to_values[rows.variable]), dtype=float)
     except TypeError:  # they are a function of other variables
         return None
-    if (dims := getattr(rows.variable.type, "dims", None)) is not None:
-        named = rows.variable
-        while plain_variable(named) is not named.owner.inputs[0]:
-            named = named.owner.inputs[0]
-        values = values.transpose([dims.index(dim) for dim in named.type.dims])
+    values = in_plain_order(rows.variable, values)
     if values.shape[-1:] != (n,):
         return None
     if set(ancestors([mu])).isdisjoint(model.basic_RVs):
@@ -143,16 +164,34 @@ def _free_variable(model: pm.Model, sigma: Variable, at_start: AtStart) -> Varia
     return rv if np.allclose(sigma.eval({rv: trial}, mode="FAST_COMPILE"), np.e) else None
 
 
-def _correlations(model: pm.Model, rows: Rows) -> list[Variable]:
-    """The distribution's one `BlockCorrelationPrior`, if that has no start and no batch axes."""
+def _correlations(
+    model: pm.Model, graphs: list[Variable], blocks: Partition, nested: bool = False
+) -> list[tuple[Variable, Partition]]:
+    """The one `BlockCorrelationPrior` behind these graphs, and then those of its centre.
+
+    Each comes with its blocks for the data's variables. One that has a start is left out, and one
+    with batch axes ends the search. Only a ``nested`` one may have coarser ``blocks``.
+    """
     found = []
-    for rv in parents(model, rows.params[2:]):
+    for rv in parents(model, graphs):
         node = plain_variable(rv).owner
         if isinstance(node.op, BlockCorrelationRV) and rv.ndim == 2:
-            sizes, _, started = node.op.dist_params(node)[4:7]
-            if np.array_equal(constant(sizes, 1), rows.blocks.sizes):
-                found.append(None if constant(started, 0) else rv)
-    return found if len(found) == 1 and found[0] is not None else []
+            params = node.op.dist_params(node)
+            own = getattr(params[4].tag, "blocks", None) if nested else blocks
+            if own is not None and np.array_equal(constant(params[4], 1), own.sizes):
+                found.append((rv, own, params))
+    if len(found) != 1:
+        return []
+    ((rv, own, params),) = found
+    try:
+        own = as_partition(own, blocks.variables) if nested else own
+        blocks.parents(own)
+    except ValueError:  # the data have other variables than the centre
+        return []
+    if params[4].type.shape[-1] != own.K:
+        return []
+    above = _correlations(model, params[:4], own, nested=True)
+    return above if constant(params[6], 0) else [(rv, own), *above]
 
 
 def _correlation(z: np.ndarray, blocks: Partition) -> np.ndarray:

@@ -36,6 +36,14 @@ def plain_variable(x: Variable) -> Variable:
     return x
 
 
+def in_plain_order(x: Variable, values: np.ndarray) -> np.ndarray:
+    """Values of x, with their axes in the order of its `plain_variable`."""
+    named = x
+    while hasattr(named.type, "dims") and hasattr(named.owner.inputs[0].type, "dims"):
+        named = named.owner.inputs[0]
+    return values if named is x else values.transpose(*map(x.type.dims.index, named.type.dims))
+
+
 def find_rows(model: pm.Model) -> list[Rows]:
     """The observed block variables, and then the latent ones."""
     found = []
@@ -57,6 +65,11 @@ def parents(model: pm.Model, graphs: list[Variable]) -> list[Variable]:
     return [rv for rv in model.free_RVs if rv in reached]
 
 
+def observed_below(model: pm.Model, rv: Variable) -> list[Variable]:
+    """The observed variables that depend on a free one directly."""
+    return [x for x in model.observed_RVs if rv in parents(model, x.owner.inputs)]
+
+
 def places(model: pm.Model, shapes: Shapes) -> dict[Variable, np.ndarray]:
     """The `positions` in a point of each free variable's coordinates."""
     return dict(zip(map(model.values_to_rvs.get, model.value_vars), positions(shapes), strict=True))
@@ -67,7 +80,7 @@ def layouts(model: pm.Model, shapes: Shapes) -> list[CoordinateLayout]:
     left, found = places(model, shapes), []
     for rows in find_rows(model):
         n, K = rows.blocks.n, rows.blocks.K
-        upstream = set(ancestors([rows.variable]))
+        upstream = set(ancestors([rows.variable, *observed_below(model, rows.variable)]))
         candidates = [rv for rv, at in left.items() if rv in upstream and n in at.shape]
         columns = np.empty((n, 0), dtype=int)
         for rv in sorted(candidates, key=lambda rv: left[rv].size):

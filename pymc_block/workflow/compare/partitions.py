@@ -44,7 +44,7 @@ from pymc_block.workflow.compare.folds import (
 )
 from pymc_block.workflow.compare.forward import compare_forward
 from pymc_block.workflow.compare.ranking import Comparison, Validation, tabulate
-from pymc_block.workflow.loo.call import check_draws
+from pymc_block.workflow.loo.psis import check_draws
 from pymc_block.workflow.problem import PriorCenter, explaining_failure, read_data
 
 Folds: TypeAlias = int | ArrayLike | None

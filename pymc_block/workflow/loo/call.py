@@ -1,6 +1,6 @@
 """`loo`: cross-validation by cell, for a fit or a trace."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import xarray as xr
@@ -13,13 +13,15 @@ from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.workflow.loo.elpd import CellElpd
 from pymc_block.workflow.loo.estimate import leave_cells_out, scale_optimism
 from pymc_block.workflow.loo.pairing import row_digests
-from pymc_block.workflow.loo.psis import LEAST_DRAWS, good_k
+from pymc_block.workflow.loo.psis import check_draws, good_k
 from pymc_block.workflow.loo.rivals import Measure
 from pymc_block.workflow.reader import read_result
 from pymc_block.workflow.result import Result
 
 if TYPE_CHECKING:
     from pymc import Model
+
+    from pymc_block.workflow.trace.result import Trace
 
 #: Among many cells a few are always outliers. Up to this share they hardly move a difference.
 MOST_UNRELIABLE = 0.005
@@ -51,6 +53,12 @@ def loo(
 
     An ordinal cell's probability is given a draw of the rest of its latent row, which the
     importance sampling integrates out. That uses at most 1,000 draws, and gives no ``p``.
+
+    In a model of your own the block variable may be latent, if each observation depends on one of
+    its cells, directly or through an index. All of a cell's observations are then left out, and the
+    cell is integrated out by quadrature (Vehtari et al., 2016). If the variable is a single row,
+    the standard errors come from its cells. A cell of a `BlockMatrixNormal` is predicted from all
+    other cells. Both use at most 1,000 draws and one thread.
 
     Parameters
     ----------
@@ -107,6 +115,10 @@ def loo(
 
 def score_cells(fit: Result, cores: int | None, progressbar: bool) -> CellElpd:
     """`loo`, without its warnings."""
+    if fit.latent or fit.related:
+        from pymc_block.workflow.loo.by_draw import score_by_draw  # loads PyMC
+
+        return score_by_draw(cast("Trace", fit), progressbar)
     table, rows = fit.require_rows("loo"), fit.rows()
     rows = rows[rows.whole()]
     check_draws(len(rows))
@@ -127,14 +139,6 @@ def score_cells(fit: Result, cores: int | None, progressbar: bool) -> CellElpd:
         Measure(int(fit.discrete.sum())),
         row_digests(table.values),
     )
-
-
-def check_draws(count: int) -> None:
-    if count < LEAST_DRAWS:
-        raise ValueError(
-            f"importance sampling needs at least {LEAST_DRAWS} draws, and there are {count}; "
-            "use a thousand or more"
-        )
 
 
 def cell_doubts(result: CellElpd, worst_k: float = np.inf) -> list[str]:

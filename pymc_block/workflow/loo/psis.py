@@ -28,6 +28,14 @@ class LeftOut(NamedTuple):
     k: np.ndarray
 
 
+def check_draws(count: int) -> None:
+    if count < LEAST_DRAWS:
+        raise ValueError(
+            f"importance sampling needs at least {LEAST_DRAWS} draws, and there are {count}; "
+            "use a thousand or more"
+        )
+
+
 def good_k(draws: int) -> float:
     """The largest Pareto k at which so many draws give a reliable estimate."""
     return min(1 - 1 / float(np.log10(draws)), 0.7)

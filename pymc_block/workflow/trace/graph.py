@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
@@ -64,7 +64,7 @@ class Graph:
             on_unused_input="ignore",
             accept_inplace=True,
         )
-        arrays, lock = [self._values(leaf) for leaf in leaves], Lock()
+        arrays, lock = [self.values(leaf) for leaf in leaves], Lock()
 
         def call(draw: int, *values: object) -> list[np.ndarray]:
             with lock:
@@ -95,6 +95,15 @@ class Graph:
                 results[i][d] = values[i]
         return results
 
+    def check_observed(self, rv: Variable) -> None:
+        """Refuse a model that was written for other observations than the trace has."""
+        value = self.model.rvs_to_values[rv]
+        if isinstance(value, Constant) and not same_data(value.data, self.values(rv)[0]):
+            raise ValueError(
+                f"the trace was sampled with other observations of {rv.name!r} than this model "
+                "has; pass the model that was sampled, and select only chains and draws"
+            )
+
     def _is_drawn(self, leaf: Variable) -> bool:
         return not isinstance(leaf, SharedVariable) and leaf not in self.model.observed_RVs
 
@@ -103,7 +112,7 @@ class Graph:
         inputs = ancestors([x], self.model.free_RVs)
         return x.name in self.posterior and set(self.model.data_vars).isdisjoint(inputs)
 
-    def _values(self, leaf: Variable) -> np.ndarray:
+    def values(self, leaf: Variable) -> np.ndarray:
         """A leaf (D, ...) under each draw."""
         if self._is_drawn(leaf):
             return self._drawn(leaf)

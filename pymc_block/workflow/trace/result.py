@@ -10,11 +10,13 @@ import pymc as pm
 import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
 
 from pymc_block._util.compat import get_group
 from pymc_block._util.messages import quote, warn
 from pymc_block._util.types import CovariatesLike, Kind
 from pymc_block.algebra.factored import Covariance
+from pymc_block.engines.nuts.structure import in_plain_order
 from pymc_block.engines.predictive import plain_average
 from pymc_block.model.groups.rows import GroupedRows
 from pymc_block.model.rows import RowModel
@@ -26,7 +28,7 @@ from pymc_block.workflow.result import SAMPLE, Result
 from pymc_block.workflow.trace.graph import Graph, same_data
 from pymc_block.workflow.trace.matrices import BlockMatrices, FactorMatrices
 from pymc_block.workflow.trace.parameters import Parameters
-from pymc_block.workflow.trace.variable import RowVariable, find_variable, names_of
+from pymc_block.workflow.trace.variable import RowVariable, names_of
 
 #: Each kind of distribution, by the position of the codes among its parameters.
 _MATRICES = {len(kind.parameters): kind for kind in (BlockMatrices, FactorMatrices)}
@@ -50,6 +52,8 @@ class Trace(Result):
         ``for_scoring`` is as for `Parameters`.
         """
         self.new = new
+        self.latent = variable.named not in graph.model.observed_RVs
+        self._as_observed = False
         self.for_scoring = for_scoring
         self.graph = graph
         self.variable = variable
@@ -61,17 +65,20 @@ class Trace(Result):
         self._kind = _MATRICES[variable.plain.owner.op.codes_index]
         self.matrices = self._kind(blocks, lambda *names: self._parameters.shared(*names))
 
+    def _tensors(self) -> list[TensorVariable]:
+        """The parameters of a row."""
+        return self.variable.parameters
+
     @cached_property
     def _parameters(self) -> Parameters:
         core_axes = self._kind.parameters | {"codes": 1, "nu": 0}
-        tensors = dict(zip(core_axes, self.variable.parameters, strict=False))
+        tensors = dict(zip(core_axes, self._tensors(), strict=False))
         shape = None if self._observations is None else self._observations.shape[:-1]
         return Parameters(self.graph, tensors, core_axes, shape, self.for_scoring)
 
     @classmethod
-    def read(cls, idata: object, model: pm.Model, var_name: str | None) -> Self:
+    def read(cls, idata: object, model: pm.Model, variable: RowVariable) -> Self:
         """The model's data are taken as the trace recorded them, whatever was set since."""
-        variable = find_variable(model, var_name)
         posterior = get_group(idata, "posterior")
         assert posterior is not None
         posterior = posterior.expand_dims([dim for dim in SAMPLE if dim not in posterior.dims])
@@ -87,18 +94,29 @@ class Trace(Result):
     def _observations(self) -> np.ndarray | None:
         """Shaped as the plain variable is."""
         model, named = self.graph.model, self.variable.named
-        if self.new or named not in model.observed_RVs:
-            return None
-        if self._is_rebuilt:
-            raise ValueError(
-                f"the trace was sampled with other observations of {named.name!r} than this model "
-                "has; pass the model that was sampled, and select only chains and draws"
-            )
+        if self.new or self.latent:
+            return np.atleast_2d(self.latent_draws()[0]) if self._as_observed else None
+        self.graph.check_observed(named)
         value = model.rvs_to_values[named]
         values = self.graph.first(value) if self.stored is None else self.stored.values
-        if hasattr(named.type, "dims"):
-            values = values.transpose([named.type.dims.index(dim) for dim in self.variable.dims])
-        return np.array(values, float, ndmin=2)
+        return np.array(in_plain_order(named, values), float, ndmin=2)
+
+    def latent_draws(self) -> np.ndarray:
+        """The draws (D, ...) of a latent variable, shaped as the plain variable is."""
+        named = self.variable.named
+        return np.array([in_plain_order(named, x) for x in self.graph.values(named)], float)
+
+    def for_cells(self, most_draws: int) -> Self:
+        """At most so many draws. A latent variable's first one stands for the observed rows."""
+        posterior, step = self.graph.posterior, -(-len(self.graph) // most_draws)
+        graph = replace(self.graph, posterior=posterior.isel(draw=slice(None, None, step)))
+        thinned = type(self)(graph, self.variable, self.stored)
+        thinned._as_observed = self.latent
+        return thinned
+
+    def given_other_rows(self, draw: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Zero-mean rows (T, n) less their mean given the others, and the factor on their SDs."""
+        return x, np.ones((len(x), 1))
 
     @cached_property
     def observed(self) -> Table | None:
@@ -198,7 +216,8 @@ class Trace(Result):
     @cached_property
     def _now(self) -> "Trace":
         """The same draws with the model's current data, which describe the new rows."""
-        return Trace(replace(self.graph, data={}), self.variable, None, new=True, for_scoring=False)
+        graph = replace(self.graph, data={})
+        return type(self)(graph, self.variable, None, new=True, for_scoring=False)
 
     def _check_new_rows(self, new: Table) -> None:
         """Refuse, or doubt, rows that the model's parameters are not for."""

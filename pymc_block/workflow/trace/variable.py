@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors
 
 from pymc_block._util.messages import quote
@@ -15,6 +16,20 @@ from pymc_block.labels.names import flat_index
 from pymc_block.labels.partition import Partition, from_codes
 from pymc_block.tables.coordinates import storable
 
+_BY_ROW = (
+    "Compare models by pm.compute_log_likelihood and az.loo, which leave out whole rows, and "
+    "predict by pm.sample_posterior_predictive"
+)
+#: What to do without the tools, for each thing that a block distribution may lie within.
+_BY_HAND = {
+    "Mixture": _BY_ROW,
+    "RandomWalk": (
+        "If the walk is observed, model its steps, as in pb.BlockMvNormal(..., "
+        "observed=data.diff()[1:]). Or write it as a pb.BlockMatrixNormal with "
+        "rowchol=np.tri(T), which sums the steps; the tools take both"
+    ),
+    "CustomDist": _BY_ROW,
+}
 #: What ``pymc.dims`` wraps a random variable in. By name, as PyTensor may move these classes.
 _WRAPPERS = ("XTensorFromTensor", "Transpose", "SpecifyShape")
 
@@ -43,11 +58,13 @@ def find_variable(model: pm.Model, var_name: str | None) -> RowVariable:
     if not hasattr(model, "basic_RVs"):  # a frozen model is no pm.Model
         raise TypeError(f"model must be a pymc.Model, not a {type(model).__name__}")
     found = {x.name: (x, *inner) for x in model.basic_RVs if (inner := _unwrap(x, model))}
+    if (var_name not in found) if var_name else not found:
+        _refuse_wrapped(model, var_name)
     if not found:
         raise ValueError(
             "the model has no variable with a block distribution, such as BlockMvNormal; pass the "
-            "model that was sampled. A density in a Potential or a Mixture cannot be read, so for "
-            "ordinal values with BlockFactors use fit"
+            "model that was sampled. A density in a Potential cannot be read, so give the data to "
+            "the distribution with observed=, or for ordinal values with BlockFactors use fit"
         )
     if var_name is None and len(found) > 1:
         raise ValueError(
@@ -70,6 +87,29 @@ def find_variable(model: pm.Model, var_name: str | None) -> RowVariable:
     variables = None if variables is None else storable(variables)
     partition = from_codes(np.array(blocks.codes), storable(labels), variables, blocks.learned_from)
     return RowVariable(named, plain, dims, partition)
+
+
+def _refuse_wrapped(model: pm.Model, var_name: str | None) -> None:
+    """Say what to do instead, if a block distribution lies within another of the model's."""
+    for x in model.basic_RVs:
+        others = [rv for rv in model.basic_RVs if rv is not x]
+        ops = [v.owner.op for v in ancestors([x], others) if v.owner and v not in others]
+        if var_name not in (None, x.name) or not any(map(_holds_rows, ops)):
+            continue
+        names = " ".join(type(op).__name__ for op in ops)
+        kind = next((kind for kind in _BY_HAND if kind in names), "CustomDist")
+        raise ValueError(
+            f"{x.name!r} has a block distribution inside a {kind}, where the tools cannot read "
+            f"it: they describe and score the rows of one block distribution. {_BY_HAND[kind]}. "
+            "The matrix of one draw is pb.BlockMatrix.from_correlation(rho, labels)"
+        )
+
+
+def _holds_rows(op: Op) -> bool:
+    if isinstance(op, RowRV):
+        return True
+    inner = ancestors(op.inner_outputs) if isinstance(op, HasInnerGraph) else ()
+    return any(_holds_rows(v.owner.op) for v in inner if v.owner)
 
 
 def names_of(model: pm.Model, dim: str | None, length: int) -> pd.Index | None:
