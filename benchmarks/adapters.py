@@ -18,7 +18,7 @@ def speed(folder):
     blocks, n = groups["sector"], returns.shape[1]
     estimators = {
         "factors=0": pb.sklearn.BlockCovariance(blocks),
-        "factors='auto'": pb.sklearn.BlockCovariance(blocks, "auto", random_state=1),
+        "factors='auto'": pb.sklearn.BlockCovariance(blocks, "auto"),
         "LedoitWolf()": LedoitWolf(),
         "LedoitWolf(store_precision=False)": LedoitWolf(store_precision=False),
     }

@@ -1,15 +1,21 @@
-"""Blocks with factors beside four dense estimators, their calibration, and their cost.
+"""Blocks with factors beside other estimators, their calibration, and their cost.
 
-python benchmarks/factors.py FOLDER [--only cost peers small calibration scaling average]
+python benchmarks/factors.py FOLDER [--only cost peers quick estimate small calibration ...]
+
+"quick" is "peers" for the methods that take seconds. mfmodel (Parshakova, Hastie and Boyd, Fitting
+Multilevel Factor Models) is left out unless it is installed.
 """
 
 import argparse
+import os
 import resource
 import tempfile
 import tracemalloc
 import warnings
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -20,6 +26,7 @@ from common import (
     held_out_split,
     load,
     market_rho,
+    median_seconds,
     panel,
     simulate_rows,
     timed,
@@ -34,6 +41,8 @@ SHORT = {"chains": 2, "draws": 500, "tune": 200}
 BAHC_ORDERS = [2, 4, 7, 11, 18, 30]
 # Each order takes an n × n eigendecomposition for each of 100 resamples: hours for a whole market.
 BAHC_WIDTHS = range(100, 1000)
+#: mfmodel's factors for all variables, and for each coarsest block. Finer blocks get one each.
+MULTILEVEL_RANKS = [(6, 2), (12, 1), (24, 2)]
 fit = partial(pb.fit, random_seed=1, progressbar=False)
 
 
@@ -41,44 +50,66 @@ def show(title, rows):
     print(f"\n{title}\n{pd.DataFrame(rows).T.round(4).to_string()}", flush=True)
 
 
-def peer_matrices(train):
-    """The mean is known to be zero, and each peer is told so in the way that it allows."""
-    from bahc import BAHC
-    from psd_covariance import ShrinkageMethods
+def peer_matrices(train, levels, quick):
+    """Each peer's name, and a call that gives its matrix.
+
+    The mean is known to be zero, and each peer is told so in the way that it allows.
+    """
     from sklearn.covariance import ledoit_wolf
     from sklearn.decomposition import FactorAnalysis
 
     (T, n), x = train.shape, train.to_numpy()
-    yield "Ledoit-Wolf", ledoit_wolf(x, assume_centered=True)[0]
+    yield "Ledoit-Wolf", lambda: ledoit_wolf(x, assume_centered=True)[0]
+    for ranks in MULTILEVEL_RANKS if levels is not None and find_spec("mfmodel") else ():
+        yield f"mfmodel, {ranks}", partial(multilevel, x, levels.loc[train.columns], ranks)
+    if quick:
+        return
+    from bahc import BAHC
+    from psd_covariance import ShrinkageMethods
+
     # QIS spends one row on the mean. Centred rows have spent it already; others become T + 1 rows
     # with a mean of zero and the same scatter.
     padded = pd.DataFrame(x if np.allclose(x.mean(axis=0), 0) else linalg.helmert(T + 1).T @ x)
-    yield "QIS", np.asarray(ShrinkageMethods.quadratic_inverse_shrinkage(padded).cov)
+    yield "QIS", lambda: np.asarray(ShrinkageMethods.quadratic_inverse_shrinkage(padded).cov)
     for q in (q for q in COUNTS if q < min(T / 3, n / 2)):
-        yield f"factor analysis, {q}", FactorAnalysis(q).fit(np.r_[x, -x]).get_covariance()
-    if n in BAHC_WIDTHS:
-        bahc = BAHC(x.T, BAHC_ORDERS, method="no-neg", filter_type="correlation", seed=1)
-        root_mean_square = np.sqrt((x**2).mean(axis=0))
-        for order, correlation in zip(BAHC_ORDERS, bahc.filter_matrix(), strict=True):
-            yield f"k-BAHC, {order}", correlation * np.outer(root_mean_square, root_mean_square)
+        analysis = partial(FactorAnalysis(q).fit, np.r_[x, -x])
+        yield f"factor analysis, {q}", lambda analysis=analysis: analysis().get_covariance()
+    scales = np.outer(*[np.sqrt((x**2).mean(axis=0))] * 2)
+    for order in BAHC_ORDERS if n in BAHC_WIDTHS else ():
+        bahc = partial(BAHC, x.T, order, method="no-neg", filter_type="correlation", seed=1)
+        yield f"k-BAHC, {order}", lambda bahc=bahc: np.squeeze(bahc().filter_matrix()) * scales
+
+
+def multilevel(x, levels, ranks):
+    """mfmodel's matrix, for the nested partitions in the columns of ``levels``, coarsest first."""
+    import mfmodel
+
+    codes = np.array([pd.factorize(levels[name])[0] for name in levels])
+    order, n = np.lexsort(codes[::-1]), x.shape[1]
+    starts = np.logical_or.accumulate(np.diff(codes[:, order], prepend=-1) != 0)
+    bounds = [np.array([0, n]), *(np.append(np.flatnonzero(row), n) for row in starts)]
+    ranks, hierarchy = np.array([*ranks, *[1] * len(codes)]), {"pi": np.arange(n), "lk": bounds}
+    fitted = mfmodel.fit(x[:, order], ranks, hierarchy, init_type="Y", max_iter=25)[0]
+    return fitted.matrix()[np.ix_(*[np.argsort(order)] * 2)]
 
 
 def own_fits(train, labels, plain):
-    """Our fits by name. The blocks with factors have two short chains."""
+    """Our fits' names, and calls that make them. The blocks with factors have two short chains."""
+    short = {"center": False, "chains": 1, "draws": 250, "log_likelihood": False}
     if plain:
-        learned = pb.learn_partition(train, center=False, random_seed=1, progressbar=False)
-        for name, blocks in {"plain blocks": labels, "learned blocks": learned}.items():
-            yield name, fit(train, blocks, center=False, chains=1, draws=250, log_likelihood=False)
+        learn = partial(pb.learn_partition, train, center=False, random_seed=1, progressbar=False)
+        yield "plain blocks", lambda: fit(train, labels, **short)
+        yield "learned blocks", lambda: fit(train, learn(), **short)
     for likelihood in ("normal", "studentt") if plain else ("normal",):
-        options = {"center": False, "likelihood": likelihood, "log_likelihood": False}
-        yield f"factors, {likelihood}", fit(train, pb.BlockFactors(labels), **options, **SHORT)
+        options = short | SHORT | {"likelihood": likelihood}
+        yield f"factors, {likelihood}", partial(fit, train, pb.BlockFactors(labels), **options)
 
 
 def standard_error(terms):
     return np.std(terms, ddof=1) / np.sqrt(len(terms))
 
 
-def contest(values, labels, plain=False, risk=False):
+def contest(values, labels, plain=False, risk=False, levels=None, quick=False):
     """Each method's held-out score, and the yearly risk of its minimum-variance portfolio.
 
     `score` is that of the normal density with the method's covariance, for ours as for the peers.
@@ -86,7 +117,7 @@ def contest(values, labels, plain=False, risk=False):
     """
     (train, test), n = held_out_split(values), values.shape[1]
     scale, x = np.sqrt((values.loc[train.index] ** 2).mean()).to_numpy(), test.to_numpy()
-    scores, risks, extras = {}, {}, {}
+    scores, risks, extras, seconds = {}, {}, {}, {}
 
     def measure(name, solve, logdet):
         distance = (x.T * solve(x.T)).sum(axis=0)
@@ -96,7 +127,8 @@ def contest(values, labels, plain=False, risk=False):
         # The delta method: these terms have the risk as their mean, and give its standard error.
         risks[name] = (squares + squares.mean()) / (2 * np.sqrt(squares.mean()))
 
-    for name, covariance in peer_matrices(train):
+    for name, call in peer_matrices(train, levels, quick):
+        covariance, seconds[name] = timed(call)
         root = linalg.cho_factor(covariance)
         measure(name, partial(linalg.cho_solve, root), 2 * np.log(np.diag(root[0])).sum())
     shown = set()
@@ -108,7 +140,13 @@ def contest(values, labels, plain=False, risk=False):
     best_score, best_risk = max(scores.values(), key=np.mean), min(risks.values(), key=np.mean)
 
     with warnings.catch_warnings(action="ignore", category=pb.BlockWarning):
-        for name, idata in own_fits(train, labels, plain):
+        for likelihood in ("normal", "studentt"):
+            call = partial(pb.estimate_covariance, likelihood=likelihood, center=False)
+            shown.add(name := f"estimate_covariance, {likelihood}")
+            covariance, seconds[name] = timed(call, train, pb.BlockFactors(labels))
+            measure(name, covariance.solve, covariance.logdet())
+        for name, call in () if quick else own_fits(train, labels, plain):
+            idata, seconds[name] = timed(call)
             covariance = pb.covariance(idata)
             measure(name, covariance.solve, covariance.logdet())
             lead, gap = scores[name] - best_score, risks[name] - best_risk
@@ -121,7 +159,7 @@ def contest(values, labels, plain=False, risk=False):
                 "q": idata.posterior.attrs.get("factors", 0),
             }
     return {
-        name: {"score": scores[name].mean()}
+        name: {"score": scores[name].mean(), "seconds": seconds[name]}
         | ({"risk": risks[name].mean(), "se": standard_error(risks[name])} if risk else {})
         | extras.get(name, {})
         for name in scores
@@ -129,14 +167,47 @@ def contest(values, labels, plain=False, risk=False):
     }
 
 
-def peers(folder, names=SETS):
+def peers(folder, names=SETS, quick=False):
     for name in names:
         values, groups = panel(folder, name) if name.isdigit() else load(folder, name)
         values, genes = values.dropna(axis=1), name == "mouse_liver"
         if genes:
             values -= values[np.arange(len(values)) % 5 != 4].mean()
-        labels = groups["module" if genes else "sub_industry"]
-        show(name, contest(values, labels, plain=True, risk=not genes))
+        levels = ["module"] if genes else ["sector", "industry_group", "industry", "sub_industry"]
+        options = {"plain": True, "risk": not genes, "levels": groups[levels], "quick": quick}
+        show(name, contest(values, groups[levels[-1]], **options))
+
+
+def quick(folder):
+    peers(folder, quick=True)
+
+
+def first_estimates(folder, year):
+    """The seconds of each one's first call in a process, after the imports."""
+    from sklearn.covariance import LedoitWolf
+
+    returns, groups = panel(folder, year)
+    ours = partial(pb.estimate_covariance, returns, pb.BlockFactors(groups["sub_industry"]))
+    with warnings.catch_warnings(action="ignore", category=pb.BlockWarning):
+        return timed(ours)[1], timed(LedoitWolf(store_precision=False).fit, returns)[1]
+
+
+def estimate(folder):
+    """`estimate_covariance` with factors: its time beside Ledoit-Wolf's, and how it grows."""
+    for year in (2019, 2020):
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            ours, theirs = alone(first_estimates, folder, year)
+        print(f"{year}: {ours:.2f} s, or {ours / theirs:.2f} of LedoitWolf.fit without its inverse")
+    costs = []
+    for n in (1000, 10_000):
+        x, codes, _ = simulate(n, 250, 20, 5, np.random.default_rng(0))
+        job = partial(pb.estimate_covariance, x, pb.BlockFactors(codes))
+        seconds = median_seconds(job)
+        tracemalloc.start()
+        job()
+        costs.append([seconds, tracemalloc.get_traced_memory()[1]])
+        tracemalloc.stop()
+    print("10 × variables: time × {:.1f}, memory × {:.1f}".format(*np.divide(*costs[::-1])))
 
 
 def small(folder):
@@ -286,7 +357,10 @@ def average(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cost, peers, small, calibration, scaling, average)}
+    parts = {
+        part.__name__: part
+        for part in (cost, peers, quick, estimate, small, calibration, scaling, average)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

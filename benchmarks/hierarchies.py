@@ -24,8 +24,8 @@ CODES = np.arange(30) // 10
 RHO = 0.15 + np.diag([0.45, 0.3, 0.2])
 
 
-def refit(compiled, seed, draws=500, **data):
-    options = {"draws": draws, "chains": 2, "tune": 300, "seed": seed, "progress_bar": False}
+def refit(compiled, seed, chains=2, draws=500, **data):
+    options = {"draws": draws, "chains": chains, "tune": 300, "seed": seed, "progress_bar": False}
     return nutpie.sample(compiled.with_data(**data), **options).posterior
 
 
@@ -170,34 +170,35 @@ def ranking(args):
 
 def coverage(args):
     """90% intervals of rho, with the rows' dependence learned and with it ignored."""
-    T, codes, repeats = 100, np.arange(12) // 4, args.repeats or 200
-    lags, siblings = abs(np.arange(T)[:, None] - np.arange(T)), 0.5 + 0.5 * np.eye(5)
-    cases = {"AR(1) at 0.7": 0.7**lags, "five siblings": np.kron(np.eye(T // 5), siblings)}
+    T, codes, repeats = 50, np.arange(12) // 4, args.repeats or 150
+    lags, rng = abs(np.arange(T)[:, None] - np.arange(T)), np.random.default_rng(0)
+    # The rows' covariance as a function of its parameter, that parameter, and the data's shape.
+    cases = {
+        "AR(1) at 0.7": (lambda r: r**lags, 0.7, (T, 12)),
+        "five siblings": (lambda r: r + (1 - r) * np.eye(5), 0.5, (T // 5, 5, 12)),
+    }
 
-    def compiled(case):
+    def compiled(rowcov, shape):
         with pm.Model() as model:
-            rho = pb.BlockCorrelationPrior("rho", codes, partials="uniform")
-            given = {"rho": rho, "sigma": pb.BlockScalePrior("sigma", codes, rho=rho)}
-            given |= {"mu": pm.Normal("mu", 0, 5, shape=12), "partition": codes}
-            y = pm.Data("y", np.ones((T, 12)))
-            if case == "ignored":
-                pb.BlockMvNormal("x", observed=y, **given)
+            given = {"mu": pm.Normal("mu", 0, 5, shape=12), "partition": codes}
+            given["rho"] = pb.BlockCorrelationPrior("rho", codes, partials="uniform")
+            given["sigma"] = pm.LogNormal("sigma", shape=12)
+            given["observed"] = pm.Data("y", np.ones(shape))
+            if rowcov is None:
+                pb.BlockMvNormal("x", **given)
             else:
-                r = pm.Uniform("r")
-                rowcov = r**lags if "AR" in case else np.where(cases[case] == 0.5, 1, 0) * r
-                rowcov = rowcov if "AR" in case else rowcov + np.eye(T)
-                pb.BlockMatrixNormal("x", rowcov=rowcov, observed=y, **given)
+                pb.BlockMatrixNormal("x", rowcov=rowcov(pm.Uniform("r")), **given)
         return nutpie.compile_pymc_model(model)
 
-    ignoring, rng = compiled("ignored"), np.random.default_rng(0)
-    for case, R in cases.items():
-        models, hits = {"modelled": compiled(case), "ignored": ignoring}, []
+    ignoring = compiled(None, (T, 12))
+    for case, (rowcov, r, shape) in cases.items():
+        models, hits = [(compiled(rowcov, shape), shape), (ignoring, (T, 12))], []
         for seed in range(repeats):
-            y = np.linalg.cholesky(R) @ simulate_rows(RHO, codes, T, rng)
-            draws = [refit(x, seed, 250, y=y)["rho"].values for x in models.values()]
-            low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2))
+            y = np.linalg.cholesky(rowcov(r)) @ simulate_rows(RHO, codes, T, rng).reshape(shape)
+            fits = [refit(x, seed, chains=1, draws=400, y=y.reshape(to)) for x, to in models]
+            low, high = np.quantile([x["rho"].values for x in fits], [0.05, 0.95], axis=(1, 2))
             hits.append(((low < RHO) & (high > RHO))[:, *np.tril_indices(3)].mean(axis=1))
-        for name, x in zip(models, np.transpose(hits), strict=True):
+        for name, x in zip(["modelled", "ignored"], np.transpose(hits), strict=True):
             print(f"{case}, {name}: {x.mean():.1%} ± {stats.sem(x):.1%}", flush=True)
 
 

@@ -43,6 +43,7 @@ from .workflow.contrast import contrast as contrast
 from .workflow.covariance import covariance as covariance
 from .workflow.derived import partial_correlation as partial_correlation
 from .workflow.derived import posterior_matrix as posterior_matrix
+from .workflow.estimate import estimate_covariance as estimate_covariance
 from .workflow.fit import fit as fit
 from .workflow.latent import latent_blocks as latent_blocks
 from .workflow.learn import LearnedPartition as LearnedPartition

@@ -34,7 +34,7 @@ RandomState: TypeAlias = Seed | np.random.RandomState
 
 
 class BlockCovariance(EmpiricalCovariance):
-    """The posterior covariance of a new row under a block model, in the place of ``LedoitWolf``.
+    """`pymc_block.estimate_covariance`, in the place of ``LedoitWolf``.
 
     Parameters
     ----------
@@ -44,8 +44,7 @@ class BlockCovariance(EmpiricalCovariance):
     factors : int or "auto"
         With 0 the correlations are a pure block matrix. Any other value fits `BlockFactors`.
     random_state : int, Generator or RandomState, optional
-        Seeds the search and the sampler. With labels, normal rows, no gaps and no factors there
-        is a closed form, and nothing is drawn.
+        Seeds the search for the blocks. With labels, nothing is random.
     likelihood : {"normal", "studentt"}
         As for `fit`. ``score`` is the normal density either way, as in scikit-learn.
     assume_centered : bool

@@ -28,7 +28,7 @@ from tests.workflow.helpers import CODES, QUIET, RHO, SEED, dense_draws
 
 # Its tables are sorted, counted and uncentred on purpose.
 @pytest.mark.filterwarnings("ignore::pymc_block.BlockWarning")
-@pytest.mark.parametrize("factors", [0, pytest.param("auto", marks=pytest.mark.compiled)])
+@pytest.mark.parametrize("factors", [0, "auto"])
 def test_scikit_learns_own_checks_pass(factors):
     results = check_estimator(BlockCovariance(factors=factors), on_skip=None)
     assert {r["check_name"] for r in results if r["status"] != "passed"} <= {

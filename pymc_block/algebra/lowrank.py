@@ -232,6 +232,15 @@ class Conditional:
             result[rows] = design.diagonal(np.linalg.inv(P))[which]
         return result
 
+    def covariances(self, gaps: Gaps) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of the rows that have gaps, and the covariance of z given each."""
+        for rows, U, _, R in self._corrections(gaps):
+            for b in batches(len(rows), self._root.size):
+                extra = np.linalg.solve(R[b], U[b]) @ self._root
+                yield rows[b], self.covariance() + extra.swapaxes(1, 2) @ extra
+        for rows, P, which in self._precisions(gaps):
+            yield rows, np.linalg.inv(P)[which]
+
     def _corrections(self, gaps: Gaps) -> Iterator[tuple[np.ndarray, ...]]:
         """Batches of rows with few gaps, and their U, W and R.
 

@@ -13,7 +13,7 @@ from pymc_block._util.types import Method
 from pymc_block.algebra.factored import Covariance
 from pymc_block.engines.mcmc.causes import find_causes
 from pymc_block.labels.partition import Partition
-from pymc_block.model.blocks.average import block_average, check_tails
+from pymc_block.model.blocks.average import block_average
 from pymc_block.model.blocks.rows import BlockRows
 from pymc_block.model.problem import Dims, Grouping, Model, Problem, Structure
 from pymc_block.model.rows import RowModel
@@ -129,16 +129,6 @@ class Engine(ABC):
         rows = self.rows(posterior)
         assert isinstance(rows, BlockRows)
         return block_average(rows)
-
-    def moments(
-        self, problem: Problem, sampling: Sampling, rng: np.random.Generator
-    ) -> tuple[np.ndarray, Covariance]:
-        """The mean (n,) and the covariance of a new row, for those who need nothing else."""
-        posterior = self.fit(problem, sampling, rng, False)
-        if "nu" in posterior.draws:
-            check_tails(posterior.flat("nu"))
-        mu = posterior.flat("mu") if "mu" in posterior.draws else np.zeros((1, problem.partition.n))
-        return mu.mean(axis=0), self.covariance(posterior)
 
     def row_model(self, posterior: Posterior, model: Model) -> RowModel:
         """The distribution of the model's rows under each draw."""

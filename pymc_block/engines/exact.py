@@ -17,9 +17,10 @@ from pymc_block.model.blocks.center_scales import widen_residual
 from pymc_block.model.blocks.conjugate import Conjugate
 from pymc_block.model.blocks.moments import Moments, project
 from pymc_block.model.blocks.plugin import PlugIn, unit_scales
-from pymc_block.model.blocks.rows import colour
+from pymc_block.model.blocks.rows import BlockRows, colour
 from pymc_block.model.blocks.scale_error import add_scale_error, without_scale_error
 from pymc_block.model.problem import Dims, Problem
+from pymc_block.model.tails import NewRow
 from pymc_block.tables.coordinates import BLOCK, FEATURE, OTHER
 
 _CONJUGATE = ("scale", "dof", "average_dof", "lam_scale", "lam_dof")
@@ -162,12 +163,6 @@ class Exact(Engine):
             result[gaps] = super().log_predictive(_conjugate_draws(posterior), new.take(gaps))
         return result
 
-    def moments(
-        self, problem: Problem, sampling: Sampling, rng: np.random.Generator
-    ) -> tuple[np.ndarray, Covariance]:
-        exact = _solve(PlugIn.of(problem), problem)
-        return exact.mean, exact.covariance()
-
     def held_out(
         self, problem: Problem, new: Problem, sampling: Sampling, rng: np.random.Generator
     ) -> tuple[np.ndarray, str]:
@@ -182,6 +177,16 @@ class Exact(Engine):
         if problem.mean.coding is not None:
             return super().cross_validate(problem, folds, sampling, seed)
         return [(scores, "") for scores in _by_downdating(problem, folds)]
+
+
+def fit_closed_form(problem: Problem) -> NewRow:
+    """A new row under the exact posterior, given the expected moments of the complete rows."""
+    plug_in = PlugIn.of_completed(problem)
+    exact, terms = _solve(plug_in, problem), None
+    if problem.observation.heavy_tails:
+        rows = BlockRows.from_canonical(problem.partition, *exact.conjugate.typical())
+        terms = rows.terms((problem.values - exact.mean) / exact.scale)
+    return NewRow(exact.mean, exact.covariance().low_rank, terms, plug_in.converged)
 
 
 def _conjugate_draws(posterior: Posterior) -> Posterior:

@@ -6,21 +6,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import warn, warning_once
-from pymc_block._util.threads import one_blas_thread
 from pymc_block.algebra.factored import Covariance
-from pymc_block.engines.base import Sampling
-from pymc_block.engines.choice import choose_engine
 from pymc_block.labels.partition import Partition, from_codes
 from pymc_block.model.kinds import Options
 from pymc_block.model.structure import BlockFactors
 from pymc_block.tables import Table, already_checked, match_partition, warn_of
 from pymc_block.tables.cells import unobserved_pairs
-from pymc_block.workflow.problem import BlocksLike, labels_of, read_problem, warn_of_findings
-
-#: A mean needs far fewer draws than an interval does.
-_SHORT = Sampling(draws=80, chains=2, tune=50)
+from pymc_block.workflow.estimate import estimate_row
+from pymc_block.workflow.problem import BlocksLike, labels_of
 
 
 @warning_once()
@@ -80,14 +74,7 @@ def _fit(
         blocks = _learn_blocks(table, options, rng)
     if factors != 0 and not isinstance(blocks, BlockFactors):
         blocks = BlockFactors(blocks, factors)
-    problem = read_problem(table, blocks, options)
-    engine = choose_engine(problem, "auto", _SHORT)
-    held = Sampling(draws=1, chains=1) if engine.closed_form else _SHORT
-    what = f"a fit with {problem.partition.K:,} blocks"
-    check_memory(engine.floats_needed(problem, held), what, "use fewer blocks")
-    warn_of_findings(table, problem.partition, options, signs=not isinstance(blocks, BlockFactors))
-    with one_blas_thread():
-        return engine.moments(problem, _SHORT, rng)
+    return estimate_row(table, blocks, options)
 
 
 def _learn_blocks(table: Table, options: Options, rng: np.random.Generator) -> Partition:

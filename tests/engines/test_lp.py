@@ -84,7 +84,7 @@ def test_factors(rng, monkeypatch):
         return log_integral(joint, -7, 6)
 
     def watch(chain):
-        x, core, (white, links, white_f) = chain.variables, chain.core, chain.core._links
+        x, core, (white, links, white_f) = chain.variables, chain.core, chain.core.links
         sd, p, s = np.sqrt(x.spread)[CODES], len(core.kappa), core.strength
         Omega, Gamma = np.linalg.inv(white.T @ white), np.linalg.solve(white, links)
         terms = [

@@ -43,8 +43,8 @@ def _of_variables(variables: Variables) -> float:
 
 
 def _of_core(core: ScoreCovariance) -> float:
-    assert core._links is not None
-    white, links, white_f = core._links
+    assert core.links is not None
+    white, links, white_f = core.links
     K, p, s = core.K, len(core.kappa), core.strength
     result = _inverse_wishart(white, K + 1 + s, s * core.psi)
     result += _inverse_wishart(white_f, p + 1 + fp.FACTOR_STRENGTH, np.full(p, fp.FACTOR_STRENGTH))

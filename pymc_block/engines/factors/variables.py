@@ -1,5 +1,6 @@
 """Given the scores, each variable is a regression. `model.factors.prior` has the symbols."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.special import gammaln
 
 from pymc_block._util.batches import batches
 from pymc_block.engines.factors.core import draw_rate, inverse_gamma
-from pymc_block.engines.mcmc.tails import slice_step
+from pymc_block.engines.mcmc.slice import slice_step
 from pymc_block.labels.partition import Partition
 from pymc_block.model.factors import prior as fp
 
@@ -27,6 +28,26 @@ class Products(NamedTuple):
     ff: np.ndarray
     axes: np.ndarray
     rows: np.ndarray | int
+
+    def squares(self, w: np.ndarray, L: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """The sum of the squared residuals, where ``left`` is xf − w gf."""
+        ff = self.ff.clip(0)
+        return self.xx + w * (w * self.gg - 2 * self.xg) + dot(L, L * ff) - 2 * dot(L, left)
+
+
+class CoefficientPosterior(NamedTuple):
+    """The posterior of some variables' coefficients, given their noise variances d.
+
+    Given its sign, w has this ``precision`` and the mean (``linear`` + sign / t) / ``precision``.
+    Given w, L has the variances d ``gain`` and the mean ``gain`` xf − w ``slope``.
+    """
+
+    gain: np.ndarray
+    slope: np.ndarray
+    precision: np.ndarray
+    linear: np.ndarray
+    mean_sign: np.ndarray
+    mean_w: np.ndarray
 
 
 class Variables:
@@ -65,8 +86,8 @@ class Variables:
         turned, ug = weights[:, None] * f @ axes, g * weights
         xx, xg = np.empty((2, len(x)))
         for b in batches(len(x), 64 * T):  # pieces that stay in the cache
-            xx[b], xg[b] = x[b] ** 2 @ weights, _dot(x[b], ug[codes[b]])
-        gg, gf = _dot(g, ug), g @ turned
+            xx[b], xg[b] = x[b] ** 2 @ weights, dot(x[b], ug[codes[b]])
+        gg, gf = dot(g, ug), g @ turned
         alpha = self._stretch(xg, gg, ug @ z[:, K:], pull, power, rng)
         g = g * alpha[:, None]
         xg, gg, gf = xg * alpha[codes], (gg * alpha**2)[codes], (gf * alpha[:, None])[codes]
@@ -76,9 +97,9 @@ class Variables:
             ff, axes = np.linalg.eigh(f.T * u[:, None] @ f)
             own = g[codes[i]]
             xx, xg, gg = ((u * a).sum(axis=1) for a in (x[i] ** 2, x[i] * own, own**2))
-            xf, gf = (_turn(u * a @ f, axes) for a in (x[i], own))
+            xf, gf = (turn(u * a @ f, axes) for a in (x[i], own))
             self._draw(i, Products(xx, xg, gg, xf, gf, ff, axes, seen[b].sum(axis=1)), old, rng)
-        self._update_shrinkage(rng)
+        self.update_shrinkage(self.L**2, (self.w - self.signs) ** 2, np.log(self.d).sum(), rng)
         return alpha
 
     def _stretch(
@@ -98,48 +119,56 @@ class Variables:
         """
         blocks, share = self.blocks, self.w / self.d
         precision = gg * np.bincount(blocks.codes, share * self.w) + 2 * pull
-        linear = np.bincount(blocks.codes, share * (xg - _dot(self.L, gf[blocks.codes])))
+        linear = np.bincount(blocks.codes, share * (xg - dot(self.L, gf[blocks.codes])))
         alpha = (linear + np.sqrt(precision) * rng.standard_normal(blocks.K)) / precision
         return np.where(rng.random(blocks.K) < alpha.clip(0) ** power, alpha, 1)
+
+    def regression(self, i: slice | np.ndarray, p: Products, d: np.ndarray) -> CoefficientPosterior:
+        """For the variables i."""
+        t = self.spread[self.blocks.codes[i]]
+        gain = np.reciprocal(p.ff.clip(0) + (d / self.local[i])[:, None])
+        slope = gain * p.gf
+        precision = (p.gg - dot(slope, p.gf)).clip(0) / d + 1 / t
+        linear = (p.xg - dot(slope, p.xf)) / d
+        mean_sign = np.tanh(linear / (t * precision))
+        mean_w = (linear + mean_sign / t) / precision
+        return CoefficientPosterior(gain, slope, precision, linear, mean_sign, mean_w)
 
     def _draw(
         self, i: slice | np.ndarray, p: Products, noise: np.ndarray, rng: np.random.Generator
     ) -> None:
         """The sign with w and L integrated out, then w with L integrated out, then L, then d."""
         codes, d = self.blocks.codes[i], noise[i]
-        t, ff = self.spread[codes], p.ff.clip(0)
-        gain = np.reciprocal(ff + (d / self.local[i])[:, None])
-        slope = gain * p.gf
-        precision = (p.gg - _dot(slope, p.gf)).clip(0) / d + 1 / t
-        linear = (p.xg - _dot(slope, p.xf)) / d
-        mean_sign = np.tanh(linear / (t * precision))
+        t = self.spread[codes]
+        gain, slope, precision, linear, mean_sign, mean_w = self.regression(i, p, d)
         signs = np.where(rng.uniform(-1, 1, len(d)) < mean_sign, 1.0, -1.0)
-        mean_w = (linear + mean_sign / t) / precision
         w = (linear + signs / t) / precision + rng.standard_normal(len(d)) / np.sqrt(precision)
         left = p.xf - w[:, None] * p.gf
         L = rng.standard_normal(gain.shape)
         L *= np.sqrt(gain * d[:, None])
         L += gain * left
-        squares = p.xx + w * (w * p.gg - 2 * p.xg) + _dot(L, L * ff) - 2 * _dot(L, left)
-        squares = squares.clip(0) + fp.JITTER * p.rows
+        squares = p.squares(w, L, left).clip(0) + fp.JITTER * p.rows
         self.d[i] = inverse_gamma(
             self.shape + p.rows / 2, self.shape * self.delta[codes] + squares / 2, rng
         )
         self.signs[i], self.w[i], self.mean_w[i] = signs, w, mean_w
         back = p.axes.swapaxes(-1, -2) * np.sqrt(self.tau)
-        self.L[i] = _turn(L, back)
+        self.L[i] = turn(L, back)
         if self.wants_means:
-            self.mean_L[i] = _turn(gain * p.xf - mean_w[:, None] * slope, back)
+            self.mean_L[i] = turn(gain * p.xf - mean_w[:, None] * slope, back)
 
-    def _update_shrinkage(self, rng: np.random.Generator) -> None:
-        blocks, (n, q), squares = self.blocks, self.L.shape, self.L**2
+    def update_shrinkage(
+        self, squares: np.ndarray, deviations: np.ndarray, logs: float, rng: np.random.Generator
+    ) -> None:
+        """The priors' parameters, given L², (w − sign)² and the sum of log d."""
+        blocks, (n, q) = self.blocks, self.L.shape
 
         def total(x: np.ndarray) -> np.ndarray:
             return np.bincount(blocks.codes, x)
 
         scale = draw_rate(1 / self.spread, fp.SPREAD_SHAPE, fp.SPREAD_RATE, rng)
         self.spread = inverse_gamma(
-            fp.SPREAD_SHAPE + blocks.sizes / 2, scale + total((self.w - self.signs) ** 2) / 2, rng
+            fp.SPREAD_SHAPE + blocks.sizes / 2, scale + total(deviations) / 2, rng
         )
         self.local = inverse_gamma(
             fp.LOCAL_SHAPE + q / 2, fp.LOCAL_SHAPE + squares @ (0.5 / self.tau), rng
@@ -150,7 +179,7 @@ class Variables:
 
         # The shape a, with each δ_k integrated out, and then those.
         rate = draw_rate(self.delta, fp.BLOCK_SHAPE, fp.BLOCK_RATE, rng)
-        precisions, logs = total(1 / self.d), np.log(self.d).sum()
+        precisions = total(1 / self.d)
         low, high = self.prior.shape_range
 
         def target(step: float) -> float:
@@ -160,14 +189,18 @@ class Variables:
             blockwise = gammaln(shapes) - shapes * np.log(rate + a * precisions)
             return n * (a * np.log(a) - gammaln(a)) - a * logs + blockwise.sum()
 
-        self.shape *= np.exp(slice_step(target, target(0.0), 8 / np.sqrt(n), rng)[0])
+        self.shape *= np.exp(self.move_shape(target, rng))
         shapes = fp.BLOCK_SHAPE + self.shape * blocks.sizes
         self.delta = rng.standard_gamma(shapes) / (rate + self.shape * precisions)
 
+    def move_shape(self, target: Callable[[float], float], rng: np.random.Generator) -> float:
+        """A step of log a, whose log density is ``target``."""
+        return slice_step(target, target(0.0), 8 / np.sqrt(self.blocks.n), rng)[0]
 
-def _turn(L: np.ndarray, axes: np.ndarray) -> np.ndarray:
+
+def turn(L: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return L @ axes if axes.ndim == 2 else np.einsum("ij,ijk->ik", L, axes)
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", a, b)

@@ -14,9 +14,10 @@ from pymc_block.model.blocks.rows import BlockRows
 from pymc_block.model.blocks.shrinkage import Shrinkage, choose_shrinkage
 from pymc_block.model.problem import Problem
 from pymc_block.model.rows import Terms
+from pymc_block.model.tails import NU_GRID
 
-_MOST_ROUNDS = 25
-_NU = np.geomspace(1, 200, 40)[:, None]
+#: For a prior or a start, and for an estimate that is reported.
+_MOST_ROUNDS, _MOST_FINAL_ROUNDS = 25, 200
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,18 @@ class PlugIn:
     mean: np.ndarray
     scale: np.ndarray
     moments: Moments
+    converged: bool = True
 
     @staticmethod
     def of(problem: Problem) -> "PlugIn":
         """The sample moments, or with gaps or Student-t rows their estimates by regularised EM."""
-        return _estimate(problem)
+        return _estimate(problem, completes=False)
+
+    @staticmethod
+    def of_completed(problem: Problem) -> "PlugIn":
+        """`of`, but the means and scales count the missing values too, as the rest of their rows
+        predicts them. That takes more rounds, and is right if values are missing at random."""
+        return _estimate(problem, completes=True)
 
     def shrinkage(self, problem: Problem) -> Shrinkage:
         """The prior for the block covariance of the standardised rows."""
@@ -55,18 +63,19 @@ def unit_scales(
     return np.sqrt(partition.sum(squares) / partition.sum(dof))[..., partition.codes]
 
 
-def _estimate(problem: Problem) -> PlugIn:
+def _estimate(problem: Problem, *, completes: bool) -> PlugIn:
     values, partition = problem.residuals, problem.partition
-    observed, sizes = problem.observed, partition.sizes
+    observed, sizes, codes = problem.observed, partition.sizes, partition.codes
     T, weights = len(values), np.ones(len(values))
     rows, kept = T - problem.mean.dof, 1 - problem.mean.dof / observed.sum(axis=0)
     A, lam = np.eye(partition.K), np.ones(partition.K)
-    for _ in range(_MOST_ROUNDS):
-        mass, mean = weights @ observed, np.zeros(partition.n)
+    filled, counted, unexplained = values, observed, np.zeros(partition.n)
+    for _ in range(_MOST_FINAL_ROUNDS if completes else _MOST_ROUNDS):
+        mass, mean = weights @ counted, np.zeros(partition.n)
         if problem.mean.intercept:
-            mean = weights @ np.where(observed, values, 0.0) / mass
+            mean = weights @ np.where(counted, filled, 0.0) / mass
         deviations = values - mean
-        squares = weights @ np.where(observed, deviations, 0.0) ** 2
+        squares = weights @ np.where(counted, filled - mean, 0.0) ** 2 + unexplained
         scale = unit_scales(squares, mass * kept, partition, problem.structure.kind)
         y0, within, counts = project(deviations / scale, partition)
         if observed.all() and not problem.observation.heavy_tails:
@@ -84,9 +93,32 @@ def _estimate(problem: Problem) -> PlugIn:
             terms = BlockRows.from_canonical(partition, A, lam).terms(deviations / scale)
             earlier, weights = weights, _row_weights(terms)
             change = max(change, np.abs(np.log(weights / earlier)).max() / 10)
+        if completes and not observed.all():
+            expected, variances = _expected_cells(y0, counts, A, lam, sizes)
+            earlier, filled = filled, np.where(observed, values, mean + scale * expected[:, codes])
+            unexplained = scale**2 * np.where(observed, 0.0, variances[:, codes]).sum(axis=0)
+            kept = np.full(partition.n, rows / T)
+            # In the first round the missing values have not been filled before.
+            moved = np.nan_to_num(np.abs(filled - earlier) / scale, nan=T).mean(axis=0).max()
+            change, counted = max(change, moved), np.ones_like(observed)
         if change < 1e-3:
-            break
-    return PlugIn(mean, scale, moments)
+            return PlugIn(mean, scale, moments)
+    return PlugIn(mean, scale, moments, converged=False)
+
+
+def _expected_cells(
+    y0: np.ndarray, counts: np.ndarray, A: np.ndarray, lam: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance (T, K) of a missing cell of each block, given the rest of its row."""
+    (diagonal, entries), (mean, variance) = (
+        canonical.to_entries(A, lam, sizes),
+        np.zeros((2, *y0.shape)),
+    )
+    for count, rows in patterns(counts):
+        cross = np.sqrt(count)[:, None] * entries
+        slopes = np.linalg.solve(observed_A(A, lam, count / sizes), cross)
+        mean[rows], variance[rows] = y0[rows] @ slopes, diagonal - (cross * slopes).sum(axis=0)
+    return mean, variance
 
 
 def _expected_between(
@@ -109,5 +141,5 @@ def _expected_between(
 
 def _row_weights(terms: Terms) -> np.ndarray:
     """Each row's expected precision under the best-fitting Student-t."""
-    weights = terms.fitted_weights(_NU)[0]
+    weights = terms.fitted_weights(NU_GRID)[0]
     return weights / weights.mean()  # one at the fixed point; imposing that speeds EM up

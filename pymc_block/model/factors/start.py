@@ -60,15 +60,15 @@ def find_start(x: np.ndarray, blocks: Partition, factors: int | Literal["auto"])
     rest = x - slope * g[:, codes]
     if factors == "auto":
         most = min(MOST_FACTORS if n < WIDE else MOST_WIDE, n - K, T // 3)
-        f, found = _components(rest, most, n - K)
+        f, found = components(rest, most, n - K)
         # The test misses weak factors, and the prior shrinks spare ones away.
         f = f[:, : found + found // 4 + 2]
     else:
-        f = _components(rest, factors, n - K)[0]
+        f = components(rest, factors, n - K)[0]
     loadings = rest.T @ f / T
     noise = np.maximum((rest**2).mean(axis=0) - (loadings**2).sum(axis=1), 0.0)
     noise += 0.05 + 0.5 * (x**2).mean(axis=0) / blocks.sizes[codes]
-    hidden, found = _components(g, min(MOST_HIDDEN, K // 4), K)
+    hidden, found = components(g, min(MOST_HIDDEN, K // 4), K)
     return Start(signs, g, f, hidden[:, : max(found, 1)], loadings, noise)
 
 
@@ -93,12 +93,12 @@ def _leading_weights(x: np.ndarray, blocks: Partition, w: np.ndarray, rounds: in
 
 def find_signs(x: np.ndarray, blocks: Partition) -> np.ndarray:
     """The signs of each block's first principal component, mostly positive."""
-    w = _leading_weights(x, blocks, x.T @ _components(x, 1, blocks.n)[0][:, 0], rounds=15)
+    w = _leading_weights(x, blocks, x.T @ components(x, 1, blocks.n)[0][:, 0], rounds=15)
     signs = np.where(w < 0, -1.0, 1.0)
     return signs * np.where(blocks.sum(signs) < 0, -1.0, 1.0)[blocks.codes]
 
 
-def _components(x: np.ndarray, count: int, rank: int) -> tuple[np.ndarray, int]:
+def components(x: np.ndarray, count: int, rank: int) -> tuple[np.ndarray, int]:
     """The first principal scores (T, count) of the scaled columns, and how many stand out.
 
     The columns span ``rank`` dimensions. Each component is judged by the noise that it leaves.
