@@ -77,4 +77,7 @@ def sample_with_jax(model, var_names=None, **options):
     backends = {"backend": "jax", "gradient_backend": "jax"}
     compiled = nutpie.compile_pymc_model(model, var_names=var_names, **backends)
     options = {"target_accept": 0.95, "seed": SEED, "save_warmup": False, **options}
-    return nutpie.sample(compiled, chains=1, progress_bar=False, **options)
+    trace = nutpie.sample(compiled, chains=1, progress_bar=False, **options)
+    for name in set(trace.posterior) - set(var_names or trace.posterior):  # it adds the free ones
+        del trace.posterior[name]
+    return trace

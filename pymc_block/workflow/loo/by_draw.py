@@ -11,7 +11,11 @@ from pymc_block._util.memory import check_memory
 from pymc_block._util.progress import progress
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.workflow.loo.elpd import CellElpd
-from pymc_block.workflow.loo.latent_likelihood import CellLikelihood, check_defined
+from pymc_block.workflow.loo.latent_likelihood import (
+    CellLikelihood,
+    check_defined,
+    observed_children,
+)
 from pymc_block.workflow.loo.pairing import row_digests
 from pymc_block.workflow.loo.psis import LeftOut, check_draws, good_k, leave_out
 from pymc_block.workflow.loo.quadrature import CellPrior, integrate
@@ -28,11 +32,14 @@ _OUTER_SHARE = 0.1
 
 def score_by_draw(trace: Trace, progressbar: bool) -> CellElpd:
     """The scores of the cells, or for a latent variable those of each cell's observations."""
+    model, variable = trace.graph.model, trace.variable
+    children = observed_children(model, variable.named) if trace.latent else []
     check_draws(len(trace.graph))
     trace = trace.for_cells(_MOST_DRAWS)
     table, prior, D = trace.require_rows("loo"), _cell_priors(trace), len(trace.graph)
     if trace.latent:
-        likelihood = CellLikelihood(trace.graph, trace.variable, draws := trace.latent_draws())
+        draws = trace.latent_draws()
+        likelihood = CellLikelihood(trace.graph, variable, children, draws)
         log_density = _integrated(likelihood, prior, draws.reshape(D, -1))
         values = likelihood.totals.reshape(table.values.shape)
         discrete = likelihood.discrete.reshape(values.shape).any(axis=0)
@@ -45,7 +52,7 @@ def score_by_draw(trace: Trace, progressbar: bool) -> CellElpd:
     found = _leave_cells_out(log_density, ~np.isnan(values), D, progressbar)
     coords = {OBS: np.asarray(row_labels(table)), **trace.labels(FEATURE)}
     if len(values) == 1:  # one row gives no standard error, so its cells stand for the rows
-        coords = {OBS: coords[FEATURE], FEATURE: np.array([trace.variable.name])}
+        coords = {OBS: coords[FEATURE], FEATURE: np.array([variable.name])}
         found, values = LeftOut(*(x.T for x in found)), values.T
     return CellElpd.of(
         xr.DataArray(found.elpd, coords, list(coords), "elpd_cell"),

@@ -31,15 +31,16 @@ _BY_HAND = "use pm.compute_log_likelihood and az.loo, which leave the latent val
 
 
 class CellLikelihood:
-    """For a latent variable with the ``draws`` (D, ...), of which each observation follows a cell.
+    """For a latent variable's ``draws`` (D, ...), and its `observed_children`.
 
     Arrays with an entry for each cell are flat. ``totals`` has the sum of each cell's observations,
     or NaN if it has none, and ``discrete`` says which cells have probabilities.
     """
 
-    def __init__(self, graph: Graph, variable: RowVariable, draws: np.ndarray) -> None:
+    def __init__(
+        self, graph: Graph, variable: RowVariable, children: list[Variable], draws: np.ndarray
+    ) -> None:
         self.name, self._shape = variable.name, draws.shape[1:]
-        children = observed_children(graph.model, variable.named)
         self._each, flat = _log_densities(graph, variable, children), draws.reshape(len(draws), -1)
         sizes = [x.size for x in self._each(0, draws[:1])]
         owners = np.repeat([x.name for x in children], sizes)
