@@ -189,15 +189,19 @@ def first_estimates(folder, year):
     returns, groups = panel(folder, year)
     ours = partial(pb.estimate_covariance, returns, pb.BlockFactors(groups["sub_industry"]))
     with warnings.catch_warnings(action="ignore", category=pb.BlockWarning):
-        return timed(ours)[1], timed(LedoitWolf(store_precision=False).fit, returns)[1]
+        peers = [LedoitWolf(store_precision=inverse).fit for inverse in (False, True)]
+        return [timed(ours)[1], *(timed(peer, returns)[1] for peer in peers)]
 
 
 def estimate(folder):
     """`estimate_covariance` with factors: its time beside Ledoit-Wolf's, and how it grows."""
     for year in (2019, 2020):
         with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-            ours, theirs = alone(first_estimates, folder, year)
-        print(f"{year}: {ours:.2f} s, or {ours / theirs:.2f} of LedoitWolf.fit without its inverse")
+            ours, *theirs = alone(first_estimates, folder, year)
+        without, whole = ours / np.array(theirs)
+        print(
+            f"{year}: {ours:.2f} s; {whole:.2f} of LedoitWolf.fit, {without:.2f} without its inverse"
+        )
     costs = []
     for n in (1000, 10_000):
         x, codes, _ = simulate(n, 250, 20, 5, np.random.default_rng(0))

@@ -20,6 +20,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -93,8 +94,18 @@ def dense(items):
 
 def gallery_job(title, code):
     def job(items):
-        exec(SETUP + code, {"print": lambda *values: None})
+        ends, sample = [time.perf_counter()], pb.sample
+
+        def timed_sample(*args, **kwargs):
+            idata = sample(*args, **kwargs)
+            ends.append(time.perf_counter())
+            return idata
+
+        with patch.object(pb, "sample", timed_sample):
+            exec(SETUP + code, {"print": lambda *values: None})
         yield title
+        if len(ends) > 2:
+            print(f"its models end after {np.diff(ends).round(1)} s each", file=sys.stderr)
 
     return job
 

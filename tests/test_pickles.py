@@ -34,6 +34,10 @@ def test_a_released_name_is_found(module):
         assert pickle.loads(f"cpymc_block.{module}\n{name}\n.".encode()) is getattr(pb, name)
 
 
+def test_the_transform_of_a_pickled_model_with_named_dimensions_is_found():
+    assert pickle.loads(b"cpymc_block.dims.axes\nNamedTransform\n.").__name__ == "NamedTransform"
+
+
 def test_an_estimate_from_before_covariates_works(data, labels):
     estimate = pb.mle(data, labels)
     expected = pb.score(estimate, data).A

@@ -7,18 +7,21 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numba import njit
 
 from pymc_block._interop.numba_cache import guard_cache
 
+#: A compiled function is called as its source is, so that mypy checks the calls.
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
 # Sums may be reordered, so that they vectorise; infinities and NaN must keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "nogil": True}
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Kernel) -> Kernel:
     """Compile on first use, and keep the code on disk if there is anywhere to write it."""
     try:
         kernel = njit(function, cache=True, **_OPTIONS)
@@ -29,7 +32,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     return njit(function, **_OPTIONS)
 
 
-def subroutine(function: Callable[..., Any]) -> Any:
+def subroutine(function: Kernel) -> Kernel:
     """A part of a kernel. Python must never call it: it has no wrapper, which halves compiling."""
     return njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 

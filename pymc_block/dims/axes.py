@@ -12,6 +12,7 @@ from pytensor.xtensor.type import XTensorVariable
 
 from pymc_block._util.messages import quote
 from pymc_block.distributions.block_names import check_center, reordered
+from pymc_block.distributions.named_transform import NamedTransform  # noqa: F401  for old pickles
 from pymc_block.distributions.naming import current_model, is_loose, last_coords, match_coords
 from pymc_block.labels.names import are_numbered, flat_index, match_names
 from pymc_block.labels.partition import Partition, PartitionLike, as_partition

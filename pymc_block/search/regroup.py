@@ -30,7 +30,7 @@ def propose_splits(data: SearchData, candidate: Candidate, rng: np.random.Genera
     for block in np.flatnonzero(state.stats[:, COUNT] > 1):
         members = np.flatnonzero(state.codes == block)
         cuts = [members[cut] for cut in _cuts(data, members, basis, rng)]
-        first = [gains(data, state, *_group(data, cut), block)[K] for cut in cuts]
+        first = [gains(data, state, *_group(data, cut), int(block))[K] for cut in cuts]
         splits.append(_adjust(data, state, members, cuts[np.argmax(first)]))
     return sorted(splits, key=lambda split: -split.gain)
 

@@ -155,12 +155,17 @@ def add_up(data: SearchData, codes: np.ndarray, width: int) -> tuple[np.ndarray,
     return sums, stats
 
 
+def terms_of_blocks(stats: np.ndarray, rows: float) -> np.ndarray:
+    """The two results (2, K) of `block_terms`, for each row of ``stats``."""
+    return np.array([block_terms(*stat) for stat in np.insert(stats, 5, rows, axis=1).tolist()]).T
+
+
 def evaluate(data: SearchData, codes: np.ndarray, weights: np.ndarray = WEIGHTS) -> Candidate:
     """Score a partition afresh. Gaps in the numbering of its blocks are closed."""
     used, codes = np.unique(codes, return_inverse=True)
     K, rows = len(used), data.rows
     sums, stats = add_up(data, codes, K)
-    terms, variances = np.array([block_terms(*stat, rows) for stat in stats.tolist()]).T
+    terms, variances = terms_of_blocks(stats, rows)
     shared = terms.sum() + data.by_size[np.bincount(codes)].sum()
     shared += rows / 2 * (np.log(variances.sum()) - np.log(variances).sum())
     scaled = sums / np.sqrt(variances)[:, None]

@@ -9,8 +9,8 @@ from pymc_block.search.score import (
     Candidate,
     SearchData,
     add_up,
-    block_terms,
     by_count,
+    terms_of_blocks,
 )
 
 
@@ -44,7 +44,7 @@ def make_state(data: SearchData, candidate: Candidate, least: int, most: int) ->
     parent = np.zeros(width, dtype=np.intp)
     parent[codes] = data.parent
     terms, scales = np.zeros(width), np.ones(width)
-    terms[:K], variances = np.array([block_terms(*stat, rows) for stat in stats[:K].tolist()]).T
+    terms[:K], variances = terms_of_blocks(stats[:K], rows)
     scales[:K] = weight * variances
     terms[:K] += data.by_size[np.bincount(codes)] - rows / 2 * np.log(scales[:K])
     root = np.sqrt(np.outer(scales, scales))

@@ -196,6 +196,17 @@ def test_centres_that_do_not_fit_are_refused(prior):
             prior("e", INDUSTRY, center=pm.Data("data", np.zeros((4, 4))), dims=("k", "l"))
 
 
+def test_a_value_for_each_variable_or_block_is_not_taken_for_a_batch():
+    with pm.Model():
+        with pytest.raises(ValueError, match=r"spread has 8 entries.*pass size=8"):
+            pb.BlockScalePrior("a", FINE, spread=pm.HalfNormal("spread", shape=8))
+        with pytest.raises(ValueError, match="scale has 4 entries"):
+            pb.BlockCovariancePrior("b", FINE, scale=np.ones(4))
+        with pytest.raises(ValueError, match="for a value per block"):
+            pb.BlockScalePrior("c", FINE, center=pm.HalfNormal("level", shape=4))
+        assert pb.BlockScalePrior("d", FINE, spread=np.ones(8), size=8).type.shape == (8, 8)
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("prior", [pb.BlockCorrelationPrior, pb.BlockCovariancePrior])
 def test_invalid_tensors_have_no_density(prior):

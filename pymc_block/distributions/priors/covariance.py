@@ -11,7 +11,7 @@ from pymc_block.classical.mle import Estimate
 from pymc_block.distributions.block_names import check_center, in_order_of_dims, label_axes
 from pymc_block.distributions.ops.linalg import fill, fill_singles, floats, to_correlation
 from pymc_block.distributions.ops.markers import BuiltFor, FromFactor, FromWhitener, RhoToCanonical
-from pymc_block.distributions.priors.batch import Size, batch_shape
+from pymc_block.distributions.priors.batch import Size, batch_shape, with_batch_of
 from pymc_block.distributions.priors.conjugate import Centred, PackedConjugate
 from pymc_block.distributions.priors.correlation import (
     DEFAULT_STRENGTH,
@@ -110,11 +110,12 @@ def BlockCovariancePrior(
     if is_centred(eta, center, strength, partials):
         check_center(center, given, blocks, read_as=given)
         strength = positive("strength", DEFAULT_STRENGTH if strength is None else strength)
+        batch = with_batch_of(batch, blocks, strength=strength, scale=scale)
         A, lam = _conjugate(name, given, blocks, center, strength, scale, start, batch)
         rho = BuiltFor.of(to_correlation(A, lam, blocks.sizes)[0], blocks)
         label_axes(pm.Deterministic(f"{name}_rho", rho, dims=dims), blocks.labels, blocks.labels)
     else:
-        batch = np.broadcast_shapes(batch, leading_shape("scale", scale))
+        batch = with_batch_of(batch, blocks, scale=scale)
         shared = {"eta": eta, "partials": partials, "start": start, "size": batch or None}
         rho = BlockCorrelationPrior(f"{name}_rho", blocks, dims=dims, **shared)
         A, lam = _with_deviations(name, blocks, rho, scale, start, dims, batch)
@@ -138,9 +139,9 @@ def _conjugate(
 ) -> tuple[TensorVariable, TensorVariable]:
     """(A, λ) from an inverse-Wishart and inverse-gammas."""
     sizes, symbolic = blocks.sizes, is_symbolic(center)
-    unscaled = read_center(
-        read_center(0.0 if center is None or symbolic else center, given), blocks
-    )
+    # The transform needs numbers, so any that will do stand in for tensors.
+    known = 0.0 if center is None or symbolic else center
+    unscaled = read_center(read_center(known, given), blocks)
     matrix, worth = unscaled * number_or(scale, 1.0) ** 2, number_or(strength, DEFAULT_STRENGTH)
     frame = Conjugate.centred(matrix.A, matrix.lam, sizes, worth, worth)
     prior: Conjugate | Centred = frame
@@ -149,6 +150,7 @@ def _conjugate(
         unit = pt.as_tensor(scale)[..., None]
         scaled = (unit[..., None] * chol).astype(unit.dtype), (unit**2 * lam).astype(unit.dtype)
         prior = Centred(Canonical(*scaled), pt.as_tensor(strength), sizes)
+        batch = np.broadcast_shapes(batch, leading_shape("center", chol, 2))
     if start is not None:
         matrix, rows = read_start(start, blocks)
         within = rows * (sizes - 1) * matrix.lam

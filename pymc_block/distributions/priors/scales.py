@@ -14,7 +14,7 @@ from pymc_block.distributions.ops.linalg import floats
 from pymc_block.distributions.ops.markers import BuiltFor, RhoToLam
 from pymc_block.distributions.ops.scales import block_scales
 from pymc_block.distributions.parameters import block_matrix
-from pymc_block.distributions.priors.batch import Size, batch_shape
+from pymc_block.distributions.priors.batch import Size, batch_shape, with_batch_of
 from pymc_block.distributions.priors.hyperparameters import (
     leading_shape,
     number_or,
@@ -93,7 +93,7 @@ def BlockScalePrior(
     blocks = as_partition(match_coords(partition, last_coords(dims)))
     check_scales_center(center, partition, blocks)
     spread = positive("spread", spread)
-    batch = np.broadcast_shapes(batch_shape(size, dims, 1), leading_shape("spread", spread))
+    batch = with_batch_of(batch_shape(size, dims, 1), blocks, spread=spread)
     if rho is not None:
         blocks, rho = block_matrix("rho", rho, blocks)
     unit_levels = rho is None and center is None and start is None

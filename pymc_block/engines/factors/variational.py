@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
 from pymc_block._util.batches import batches
 from pymc_block.algebra.gaps import Gaps
@@ -245,12 +245,11 @@ def fit_variational(problem: Problem) -> NewRow:
         given = Conditional(matrix, extra=variables.uncertainty)
         now = _landmarks(LowRank(variables.d + variables.variance, design, core.Phi), given)
         z = rows.expected_scores(given)
-        moments = _score_moments(given, z, rows.weights, rows.gaps, gappy, kept)
-        variables.fit(rows.x, z, rows.weights, moments, gappy, counts - used)
-        core.fit(moments.total, T - used)
         if converged := T * ((now - before) ** 2).mean(axis=1).max() < _TOLERANCE**2:
             break
-        before = now
+        before, moments = now, _score_moments(given, z, rows.weights, rows.gaps, gappy, kept)
+        variables.fit(rows.x, z, rows.weights, moments, gappy, counts - used)
+        core.fit(moments.total, T - used)
 
     residuals = np.where(problem.observed, rows.x.T - design.times(z), 0.0)
     residuals *= np.sqrt(rows.weights[:, None] / variables.d)
@@ -259,7 +258,8 @@ def fit_variational(problem: Problem) -> NewRow:
     loadings = np.hstack([variables.L, extra * np.sqrt(variables.d)[:, None]])
     shapes = variables.shape + (counts - used) / 2  # of the inverse gamma of d, for its mean
     noise = variables.d * shapes / np.maximum(shapes - 1, shapes / 2) + variables.variance
-    Phi = linalg.block_diag(core.Phi, np.eye(extra.shape[1]))
+    Phi = np.eye(len(core.Phi) + extra.shape[1])
+    Phi[: len(core.Phi), : len(core.Phi)] = core.Phi
     # An estimated mean adds its own variance.
     matrix = LowRank(
         noise * (1 + used / counts), design._replace(loadings=loadings), Phi * (1 + used / T)
@@ -282,7 +282,7 @@ def _shared_error(
     count = min(_DIRECTIONS * len(G), T, n)
     if not count:
         return np.empty((n, 0))
-    directions = residuals.T @ components(residuals, count, n)[0] / T
+    directions = residuals.T @ components(residuals, count, n, rounds=2)[0] / T
     root = np.linalg.cholesky(G)
     rates, axes = np.linalg.eigh(T * root.T @ C @ root)
     weights = np.diag(axes.T @ root.T @ Phi @ root @ axes)

@@ -47,7 +47,7 @@ def stretch_matrix(
 
 
 @subroutine
-def _multiply(state: State, k: int, factor: float) -> None:
+def _multiply(state: State, k: int | np.integer, factor: float) -> None:
     state.lam[k] *= factor * factor
     for j in range(len(state.lam)):
         state.A[k, j] *= factor

@@ -6,11 +6,13 @@ density there.
 
 from collections.abc import Callable
 from math import inf
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from pymc_block._util.jit import subroutine
+
+Terms = TypeVar("Terms")
 
 #: An interval this short holds only the start, to rounding.
 _SHORTEST = 1e-15
@@ -30,7 +32,9 @@ def slice_step(
     return step, found
 
 
-def slice_kernel(log_density: Callable[[float, Any], float]) -> Any:
+def slice_kernel(
+    log_density: Callable[[float, Terms], float],
+) -> Callable[[Terms, float, float, np.random.Generator], tuple[float, float]]:
     """Decorate ``log_density(step, terms)`` to get a kernel's ``(terms, height, width, rng)`` step.
 
     Numba cannot cache a kernel that passes a function, so each target gets a sampler of its own.
@@ -39,7 +43,7 @@ def slice_kernel(log_density: Callable[[float, Any], float]) -> Any:
     target = subroutine(log_density)
 
     def step_from_zero(
-        terms: Any, height: float, width: float, rng: np.random.Generator
+        terms: Terms, height: float, width: float, rng: np.random.Generator
     ) -> tuple[float, float]:
         level = height - rng.standard_exponential()
         low = -width * rng.random()

@@ -107,7 +107,8 @@ def stages(model: pm.Model, shapes: Shapes) -> list[np.ndarray]:
             else:
                 spreads[at[rv]] = True
     for rows in (rows for rows in find_rows(model) if rows.variable not in observed):
-        below = [x for rv in observed_below(model, rows.variable) for x in rv.owner.inputs]
+        nodes = [plain_variable(rv).owner for rv in observed_below(model, rows.variable)]
+        below = [x for node in nodes for x in node.inputs if rows.variable in parents(model, [x])]
         for rv in parents(model, [rows.params[0], *below]) if below else ():
             is_block = isinstance(plain_variable(rv).owner.op, RowRV)
             free = rv not in parents(model, rows.params[1:]) and model.rvs_to_transforms[rv] is None

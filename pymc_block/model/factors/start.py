@@ -85,8 +85,9 @@ def disperse(start: Start, x: np.ndarray, blocks: Partition, rng: np.random.Gene
 
 def _leading_weights(x: np.ndarray, blocks: Partition, w: np.ndarray, rounds: int) -> np.ndarray:
     """Each block's first principal axis, with a mean square of one, by power iteration from w."""
+    columns = np.ascontiguousarray(x.T)
     for _ in range(rounds):
-        w = np.einsum("ti,ti->i", x, blocks.sum(x * w)[:, blocks.codes])
+        w = np.einsum("it,it->i", columns, ((blocks.indicator * w) @ columns)[blocks.codes])
         w /= np.sqrt(blocks.sum(w * w) / blocks.sizes + 1e-300)[blocks.codes]
     return w
 
@@ -98,15 +99,16 @@ def find_signs(x: np.ndarray, blocks: Partition) -> np.ndarray:
     return signs * np.where(blocks.sum(signs) < 0, -1.0, 1.0)[blocks.codes]
 
 
-def components(x: np.ndarray, count: int, rank: int) -> tuple[np.ndarray, int]:
+def components(x: np.ndarray, count: int, rank: int, rounds: int = 6) -> tuple[np.ndarray, int]:
     """The first principal scores (T, count) of the scaled columns, and how many stand out.
 
     The columns span ``rank`` dimensions. Each component is judged by the noise that it leaves.
+    They are found by so many ``rounds`` of power iteration.
     """
     T, rng = len(x), np.random.default_rng(0)
     x = x / np.sqrt((x * x).sum(axis=0) + 1e-9 * T)
     basis = rng.standard_normal((T, min(count + 10, T, x.shape[1])))
-    for _ in range(6):
+    for _ in range(rounds):
         basis = np.linalg.qr(x @ (x.T @ basis))[0]
     image = x.T @ basis
     values, vectors = np.linalg.eigh(image.T @ image)

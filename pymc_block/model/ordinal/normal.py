@@ -138,7 +138,7 @@ def _normals(out: np.ndarray, rng: np.random.Generator) -> None:
 
 @subroutine
 def interval_mass(
-    low: np.ndarray, high: np.ndarray, bounded: bool, below: np.ndarray, mass: np.ndarray
+    low: np.ndarray, high: np.ndarray, bounded: bool | np.bool_, below: np.ndarray, mass: np.ndarray
 ) -> None:
     """The standard normal ``mass`` of each interval, and that ``below`` it.
 

@@ -58,7 +58,7 @@ class SlopeStep(Step):
         if self.chain.score_slopes is not None:
             change += self._update_score_slopes(given, common, common.scores + change, rng)
         self.chain.shift(change)
-        white = rng.standard_normal(self.effects.shape)
+        white = rng.standard_normal((len(self.effects), len(self.design)))
         draw_effects(given, sums, bend, rise, self.design, *self.gaps, *prior, self.effects, white)
         self.chain.absorb(given)
         self.chain.trade(self.design, self.effects, self.unit, (self.own, self.shared))
