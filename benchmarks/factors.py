@@ -200,7 +200,7 @@ def estimate(folder):
             ours, *theirs = alone(first_estimates, folder, year)
         without, whole = ours / np.array(theirs)
         print(
-            f"{year}: {ours:.2f} s; {whole:.2f} of LedoitWolf.fit, {without:.2f} without its inverse"
+            f"{year}: {ours:.2f} s; {whole:.2f} of LedoitWolf.fit, {without:.2f} with no inverse"
         )
     costs = []
     for n in (1000, 10_000):

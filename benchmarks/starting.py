@@ -5,7 +5,7 @@ python benchmarks/starting.py [--only readme pymc regression dense gallery1 ...]
 Each job gets a new process and new cache folders, and is timed after the imports. A bare model is
 25 independent normals with free scales, built and sampled by `pm.sample` on the complete rows of
 bfi. All runs have two chains of 300 draws. `pm.sample` has its default sampler, which is nutpie
-under PyMC 6. Under PyMC 5 its own NUTS takes minutes for the jobs "pymc" and "dense".
+under PyMC 6, and PyMC's own NUTS under PyMC 5.
 The gallery's jobs are the manual's samples as they stand, each with all of its models.
 """
 
