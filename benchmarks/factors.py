@@ -199,9 +199,7 @@ def estimate(folder):
         with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
             ours, *theirs = alone(first_estimates, folder, year)
         without, whole = ours / np.array(theirs)
-        print(
-            f"{year}: {ours:.2f} s; {whole:.2f} of LedoitWolf.fit, {without:.2f} with no inverse"
-        )
+        print(f"{year}: {ours:.2f} s; {whole:.2f} of LedoitWolf.fit, {without:.2f} with no inverse")
     costs = []
     for n in (1000, 10_000):
         x, codes, _ = simulate(n, 250, 20, 5, np.random.default_rng(0))

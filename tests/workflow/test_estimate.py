@@ -8,7 +8,7 @@ from hypothesis import given, settings
 import pymc_block as pb
 from pymc_block.algebra.gaps import Gaps
 from pymc_block.algebra.lowrank import Conditional, Design, LowRank
-from pymc_block.engines.factors import variational
+from pymc_block.engines.factors import expectations, variational
 from pymc_block.model.blocks import plugin
 from tests.oracles import (
     block_sizes,
@@ -133,7 +133,7 @@ def test_the_scores_moments_are_the_dense_ones(rng):
     )
     seen[0, 2] = seen[1, :3] = seen[2:4, 1:9] = False
     z, weights, gappy = rng.normal(size=(T, 6)), rng.uniform(1, 2, T), np.arange(9)
-    found = variational._score_moments(Conditional(matrix), z, weights, Gaps(seen, 6), gappy, 1.0)
+    found = expectations.score_moments(Conditional(matrix), z, weights, Gaps(seen, 6), gappy, 1.0)
     B = design.times(np.eye(6))
     each = np.linalg.inv(np.linalg.inv(matrix.core) + B * (seen / matrix.noise)[:, None] @ B.T)
     each += weights[:, None, None] * z[:, :, None] * z[:, None]
