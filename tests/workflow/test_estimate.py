@@ -80,7 +80,7 @@ def test_it_repeats_exactly_and_follows_names_and_units(factors, data, labels):
     assert data.equals(before)
     other = pb.estimate_covariance(1e4 * data - 7, structure(labels[::-1], factors)).to_frame()
     pd.testing.assert_frame_equal(other / 1e8, C, rtol=1e-6)
-    # In another order EM may stop a round sooner or later, which is a tenth of a standard error.
+    # In another order EM may stop a round sooner or later, which moves the matrix a little.
     other = pb.estimate_covariance(data.iloc[::-1, ::-1], structure(labels, factors)).to_frame()
     errors = np.sqrt(np.outer(np.diag(C), np.diag(C)) / len(data))
     assert (abs(other.loc[C.index, C.index] - C) < 0.3 * errors).all(axis=None)

@@ -86,7 +86,8 @@ class ExpectedVariables(Variables):
         self.update_shrinkage(self._squares, self._deviations, logs.sum(), _EXPECTED)
 
     def _expect(self, i: np.ndarray, p: Products) -> None:
-        K, codes, d = self.blocks.K, self.blocks.codes[i], self.d[i]
+        """The variables' coefficients, and then their noise."""
+        codes, d = self.blocks.codes[i], self.d[i]
         given = self.regression(i, p, d)
         gain, slope, w = given.gain, given.slope, given.mean_w
         pull = 1 / (self.spread[codes] * given.precision)  # of the sign on w
@@ -105,26 +106,38 @@ class ExpectedVariables(Variables):
         self._squares[i] += w_variance[:, None] * slope**2
         self._deviations[i] = (w - given.mean_sign) ** 2 + 1 / given.precision
         self._deviations[i] += (1 - pull) ** 2 * (1 - given.mean_sign**2)
+        self._add_errors(i, w_variance / d, slope, gain, back, d)
 
-        def spread_of(S: np.ndarray) -> np.ndarray:
-            along = S[codes, codes] - 2 * dot(slope, S[codes, K:]) + dot(slope @ S[K:, K:], slope)
-            return w_variance * along + d * (gain * (back @ S[K:, K:] * back).sum(axis=-1)).sum(1)
+    def _add_errors(
+        self,
+        i: np.ndarray,
+        on_w: np.ndarray,
+        slope: np.ndarray,
+        gain: np.ndarray,
+        back: np.ndarray,
+        d: np.ndarray,
+    ) -> None:
+        """Put Cov(b) / d into ``variance`` and ``uncertainty``.
 
-        self.variance[i] = spread_of(self._typical)
-        share, k = self._share[i], np.arange(K)
-        on_w, total = share * w_variance / d, self.uncertainty
-        total[k, k] += np.bincount(codes, on_w, K)
-        cross = np.zeros((K, len(self.tau)))
+        It is ``on_w`` vv' for v = (1, −``slope``), plus ``back``' diag(``gain``) ``back`` for L.
+        """
+        K, codes, S = self.blocks.K, self.blocks.codes[i], self._typical
+        along = S[codes, codes] - 2 * dot(slope, S[codes, K:]) + dot(slope @ S[K:, K:], slope)
+        of_axes = (back @ S[K:, K:] * back).sum(axis=-1)
+        self.variance[i] = d * (on_w * along + (gain * of_axes).sum(axis=1))
+
+        # A row's scores meet the errors of only those variables that the row has.
+        on_w, gain = self._share[i] * on_w, self._share[i, None] * gain
+        total, cross = self.uncertainty, np.zeros((K, len(self.tau)))
         np.add.at(cross, codes, -on_w[:, None] * slope)
+        total[:K, :K] += np.diag(np.bincount(codes, on_w, K))
         total[:K, K:] += cross
         total[K:, :K] += cross.T
         total[K:, K:] += slope.T * on_w @ slope
         if back.ndim == 2:
-            total[K:, K:] += back.T * (share @ gain) @ back
+            total[K:, K:] += back.T * gain.sum(axis=0) @ back
         else:
-            total[K:, K:] += np.tensordot(
-                back * (share[:, None] * gain)[..., None], back, ([0, 1], [0, 1])
-            )
+            total[K:, K:] += np.tensordot(back * gain[..., None], back, ([0, 1], [0, 1]))
 
     def move_shape(self, target: Callable[[float], float], rng: Any) -> float:
         bounds = np.log(np.array(self.prior.shape_range) / self.shape)

@@ -14,14 +14,15 @@ from pymc_block.model.tails import NU_GRID, NewRow
 
 _MOST_ROUNDS = 300
 #: EM ends when a round moves the matrix by less than this share of its sampling error.
-_TOLERANCE = 0.1
+#: The rounds that remain add up to several times that, which at 0.1 raises the error visibly.
+_TOLERANCE = 0.03
 #: The residuals' leading directions that the loadings may turn toward, for each factor.
 _DIRECTIONS = 2
 #: A linear response is infinite where a feedback reaches one, and holds only well below that.
 _MOST_FEEDBACK = 0.9
 
 
-class _Rows:
+class _WeightedRows:
     """The standardised columns ``x`` (n, T) less their mean ``mu``, with zeros for missing values.
 
     ``terms`` and ``weights`` are those of Student-t rows.
@@ -42,9 +43,8 @@ class _Rows:
         if problem.observation.heavy_tails:
             self.terms = Terms(distance, logdet, self.gaps.length)
             self.weights = self.terms.fitted_weights(NU_GRID)
-            self.weights /= (
-                self.weights.mean()
-            )  # one at the fixed point; imposing that speeds EM up
+            # Their mean is one at the fixed point, and imposing that speeds EM up.
+            self.weights /= self.weights.mean()
         if not problem.mean.intercept or (self.terms is None and not rows.size):
             return z
         # The scores' own mean moves into μ, which EM would take many rounds to do.
@@ -61,7 +61,8 @@ class _Rows:
 def fit_variational(problem: Problem) -> NewRow:
     """A new row's mean and scale matrix. Nothing is random, so it repeats exactly."""
     blocks, prior, T = problem.partition, fp.FactorPrior.of(problem), len(problem.values)
-    rows, counts, used = _Rows(problem, prior), problem.observed.sum(axis=0), problem.mean.dof
+    rows = _WeightedRows(problem, prior)
+    counts, used = problem.observed.sum(axis=0), problem.mean.dof
     gappy, kept = np.flatnonzero(counts < T), 1 - used / T
     variables, core = ExpectedVariables(prior, blocks), ExpectedCore(prior)
     z = np.hstack([prior.start.g, prior.start.f])
