@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_block._util.messages import quote, warn
 from pymc_block.distributions.ops.linalg import floats, is_symmetric
 from pymc_block.distributions.parameters import by_name
 from pymc_block.labels.labelled import numbers, to_pandas
@@ -23,20 +24,29 @@ def in_order_of_rows(rows: pd.Index | None, rowcov: Any, rowchol: Any) -> dict[s
     matrix = to_pandas(matrix) if getattr(matrix, "ndim", 0) == 2 else matrix
     if not isinstance(matrix, pd.DataFrame):
         return {"rowcov": rowcov, "rowchol": rowchol}
-    own = flat_index(matrix.index)
-    rows = own if rows is None else flat_index(rows)
-    if are_numbered(own) != are_numbered(rows):  # bare numbers go by position
-        rows = own
-    order, values = by_name(name, own, rows), numbers(matrix, name)
-    if rowcov is None:  # the rows of a factor are no longer triangular in another order
-        values = values @ values.T
-    elif not are_numbered(columns := flat_index(matrix.columns)):
-        if not columns.equals(own) and set(map(str, columns)) == set(map(str, own)):
-            values = values[:, by_name(name, columns.map(str), own.map(str))]
-    elif set(columns) == set(own):
-        values = values[:, by_name(name, columns, own)]
+    own, values = flat_index(matrix.index), numbers(matrix, name)
     _require_square(name, values.shape)
+    # A file's header has made text of any numbers in it.
+    columns, as_text = flat_index(matrix.columns).map(str), own.map(str)
+    if rowcov is None:  # a factor would no longer be triangular in another order
+        values = _known_factor(name, values) @ values.T
+    elif set(columns) == set(as_text):
+        values = values[:, by_name(name, columns, as_text)]
+    order = np.arange(len(own)) if rows is None else _places(name, own, flat_index(rows))
     return {"rowcov": values[np.ix_(order, order)], "rowchol": None}
+
+
+def _places(name: str, own: pd.Index, rows: pd.Index) -> np.ndarray:
+    """Where the ``rows`` lie among a matrix's ``own`` names. Bare numbers may go by position."""
+    unnamed = are_numbered(own) or are_numbered(rows)
+    if rows.isin(own).all() or not unnamed or len(own) != len(rows):
+        return by_name(name, own, rows)
+    if not are_numbered(own):
+        warn(
+            f"{name} names its rows ({quote(own, 3)}), but the data's rows are only numbered, so "
+            "they are matched by position; give the data that index, or pass an array"
+        )
+    return np.arange(len(own))
 
 
 def row_factor(rowcov: Any, rowchol: Any) -> TensorVariable:

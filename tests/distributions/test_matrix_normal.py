@@ -75,6 +75,21 @@ def test_rows_and_columns_are_matched_by_name(rng):
     assert_close(model.compile_logp(sum=False)({}), [law.logpdf(data)] * 3)
 
 
+def test_numbered_rows_go_by_number_if_they_can_and_otherwise_by_position(rng):
+    R, rows = pd.DataFrame(random_covariance(6, rng)[0]), rng.normal(size=(T, 5))
+    from_file, own = R.rename(columns=str).iloc[:, ::-1], R.values[np.ix_(*[[5, 1, 2, 0]] * 2)]
+    shared = {"rho": np.zeros((3, 3)), "partition": CODES}
+    with pm.Model() as model:
+        for name, rowcov, index in [("a", from_file, [5, 1, 2, 0]), ("b", own, range(10, 14))]:
+            data = pd.DataFrame(rows, index)
+            pb.BlockMatrixNormal(name, rowcov=pd.DataFrame(rowcov), observed=data, **shared)
+        with pytest.warns(pb.BlockWarning, match="only numbered, so they are matched by position"):
+            named = pd.DataFrame(own, list("pqrs"), list("pqrs"))
+            pb.BlockMatrixNormal("c", rowcov=named, observed=pd.DataFrame(rows), **shared)
+    expected = stats.matrix_normal(None, own, np.eye(5)).logpdf(rows)
+    assert_close(model.compile_logp(sum=False)({}), [expected] * 3)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

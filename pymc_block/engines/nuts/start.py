@@ -46,8 +46,8 @@ def at_estimates(
     """A view of the model, its starting point, and the shapes of its value variables.
 
     Variables that were given no initial value start at the estimates. Unless they must keep the
-    ``same_coordinates``, the correlations get those that ``start=`` would have given them,
-    and latent block variables are centred.
+    ``same_coordinates``, the correlations get those that ``start=`` would have given them, and
+    latent block variables are centred.
     """
     given = {rv: x for rv, x in model.rvs_to_initial_values.items() if x is not None}
     given |= convert_str_to_rv_dict(model, dict(initvals))
@@ -69,9 +69,8 @@ def at_estimates(
     view = view_of(model, transforms, others)
     initial = make_initial_point_fn(model=view)(seed)
     # A variable that has lost its transform here keeps the name of its value variable.
-    initial |= {
-        x.name: initial[rv.name] for rv, x in view.rvs_to_values.items() if rv.name in initial
-    }
+    for rv in (rv for rv in model.free_RVs if transforms[rv] is None):
+        initial[model.rvs_to_values[rv].name] = initial[rv.name]
     point, shapes = join(view, initial)
     at, at_start = places(view, shapes), partial(evaluate, view, shapes, point)
     for sigma, sd in scales.items():

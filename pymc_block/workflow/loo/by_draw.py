@@ -69,6 +69,7 @@ def score_by_draw(trace: Trace, progressbar: bool) -> CellElpd:
 def _cell_priors(trace: Trace) -> Callable[[int, np.ndarray], CellPrior]:
     """For a draw's number and all the cells: each cell given the others, as flat arrays."""
     pieces, n = list(trace.rows().pieces()), trace.partition.n
+    heavy_tails = pieces[0][1].nu is not None
 
     def prior(draw: int, cells: np.ndarray) -> CellPrior:
         one, cells = slice(draw, draw + 1), cells.reshape(-1, n)
@@ -77,16 +78,13 @@ def _cell_priors(trace: Trace) -> Callable[[int, np.ndarray], CellPrior]:
             x[rows] -= piece[one].mean()[0]
         x, row_scale = trace.given_other_rows(draw, x)
         for rows, piece in pieces:
-            own = piece.cell_precision[one].conditionals(
-                x[None, rows], np.ones(x[rows].shape, bool)
-            )
+            complete = np.ones(x[rows].shape, dtype=bool)
+            own = piece.cell_precision[one].conditionals(x[None, rows], complete)
             residual[rows], scale[rows] = own.residual[0], np.sqrt(own.variance[0])
-            if heavy_tails := piece.nu is not None:
+            if piece.nu is not None:
                 scale[rows], dof[rows] = own.student_t(piece.nu[one])
-        mean = cells - residual
-        return CellPrior(
-            mean.ravel(), (scale * row_scale).ravel(), dof.ravel() if heavy_tails else None
-        )
+        mean, scale = (cells - residual).ravel(), (scale * row_scale).ravel()
+        return CellPrior(mean, scale, dof.ravel() if heavy_tails else None)
 
     return prior
 

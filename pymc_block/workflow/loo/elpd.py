@@ -87,7 +87,7 @@ class CellElpd(_Base):
         cells = int(self["elpd_cell"].count())
         lines = [
             f"Computed from {self['n_samples']:,} draws, leaving out each of {cells:,} cells given "
-            f"the rest of its row.\nThe standard error is from the sums over each of "
+            f"the others.\nThe standard error is from the sums over each of "
             f"{self['n_data_points']:,} rows.\n",
             f"{'':8} {'Estimate':>12} {'SE':>9}",
             f"elpd_loo {self[ELPD]:12.2f} {self['se']:9.2f}",
