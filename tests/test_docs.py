@@ -84,6 +84,7 @@ def untrue_outputs(text):
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # ArviZ 0.23 on pandas 3
+@pytest.mark.filterwarnings("ignore:For backward compatibility, .str. dtypes")  # Bambi on pandas 3
 @pytest.mark.parametrize("page", PAGES_WITH_SAMPLES, ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page):
     wrong = untrue_outputs(page.read_text())
