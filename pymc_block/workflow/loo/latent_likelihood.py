@@ -19,7 +19,7 @@ from scipy import sparse
 from pymc_block._util.messages import quote, warn
 from pymc_block.engines.nuts.interpreted import Interpreted
 from pymc_block.engines.nuts.points import lowered, plain_tensor
-from pymc_block.engines.nuts.structure import parents
+from pymc_block.engines.nuts.structure import observed_below, parents
 from pymc_block.workflow.trace.graph import Graph
 from pymc_block.workflow.trace.variable import RowVariable
 
@@ -109,12 +109,10 @@ def check_defined(name: str, log_likelihood: np.ndarray) -> None:
 
 def observed_children(model: pm.Model, latent: Variable) -> list[Variable]:
     """The observed variables that depend on a latent one, which nothing else that matters may."""
-
-    def follows(x: Variable) -> bool:
-        return latent in parents(model, x.owner.inputs)
-
     evidence = set(ancestors([*model.observed_RVs, *model.potentials]))
-    between = [x for x in model.free_RVs if x in evidence and follows(x)]
+    between = [
+        x for x in model.free_RVs if x in evidence and latent in parents(model, x.owner.inputs)
+    ]
     between += [x for x in model.potentials if latent in parents(model, [x])]
     if between:
         raise ValueError(
@@ -122,7 +120,7 @@ def observed_children(model: pm.Model, latent: Variable) -> list[Variable]:
             f"so loo cannot integrate a cell out; let the observations depend on {latent.name!r} "
             f"directly, or {_BY_HAND}"
         )
-    if not (children := list(filter(follows, model.observed_RVs))):
+    if not (children := observed_below(model, latent)):
         raise ValueError(
             f"loo needs observations, but {latent.name!r} is not observed in this model, and "
             "nothing observed depends on it"
