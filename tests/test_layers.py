@@ -14,6 +14,7 @@ LAYERS = [
     "_util",
     "labels",
     "algebra",
+    "numerics",
     "tables",
     "model",
     "classical",

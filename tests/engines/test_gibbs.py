@@ -18,7 +18,8 @@ from scipy.special import logsumexp
 
 import pymc_block as pb
 from pymc_block._util.jit import compiled
-from pymc_block.engines.gibbs import chain, engine
+from pymc_block.engines.gibbs import engine
+from pymc_block.engines.gibbs.moves.blocks import sampler as chain
 from pymc_block.workflow.stored import Fit
 from tests.engines.agreement import MANY, assert_agreement, discrepancies, fixed_center, problem
 from tests.oracles import block_sizes, dense_logpdf, random_rho, seeds, shuffled_codes, simulate
@@ -157,7 +158,7 @@ import sys, numpy as np, pymc_block as pb
 x = np.random.default_rng(0).normal(size=(80, 5))
 x[0, 0] = np.nan
 pb.fit(x, list("aabbc"), kind="covariance", center=False, random_seed=1)
-from pymc_block.engines.gibbs.sweep import run_sweeps
+from pymc_block.engines.gibbs.moves.blocks.sweep import run_sweeps
 assert not run_sweeps.stats.cache_misses and len(run_sweeps.stats.cache_hits) == 1
 assert not any(name.startswith("pytensor") for name in sys.modules)
 """

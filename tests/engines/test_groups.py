@@ -14,11 +14,11 @@ import pytest
 from scipy import stats
 
 from pymc_block.distributions.models.build import build_model
-from pymc_block.engines.groups.chain import GroupChain
-from pymc_block.engines.groups.kernels import rows as kernels
-from pymc_block.engines.groups.kernels.slopes import trade_slopes
+from pymc_block.engines.gibbs.moves.groups.sampler import GroupChain
+from pymc_block.engines.gibbs.moves.joint.trade_slopes import trade_slopes
 from pymc_block.model.groups.prior import GroupPrior, Strengths
 from pymc_block.model.kinds import Options
+from pymc_block.numerics import rows as kernels
 from pymc_block.workflow.problem import read_data, read_problem
 from tests.engines.group_cases import CODES, PARENTS, grouped_rows
 

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import pymc_block as pb
 from pymc_block.engines.factors import engine as factor_engine
-from pymc_block.engines.gibbs.chain import BlockChain
+from pymc_block.engines.gibbs.moves.blocks.sampler import BlockChain
 from pymc_block.model.blocks.conjugate import average_direction
 from pymc_block.model.blocks.prior import DefaultPrior
 from pymc_block.model.factors import prior as fp

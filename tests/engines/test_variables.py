@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import numpy as np
 from hypothesis import given, settings
 
-from pymc_block.engines.gibbs.state import Columns, State
-from pymc_block.engines.gibbs.variables import update_variables
+from pymc_block.engines.gibbs.moves.blocks.state import Columns, State
+from pymc_block.engines.gibbs.moves.blocks.variables import update_variables
 from tests.oracles import block_sizes, dense, random_covariance, seeds
 
 NO_NOISE = SimpleNamespace(standard_normal=lambda: 0.0)

@@ -238,7 +238,7 @@ def test_a_sampler_that_breaks_down_on_a_constant_block_names_it(monkeypatch):
     def singular(*args):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("pymc_block.engines.groups.matrices.Matrices.update", singular)
+    monkeypatch.setattr("pymc_block.engines.gibbs.moves.groups.matrices.Matrices.update", singular)
     data = NUMBERS.mask(np.outer(BY == "new", LABELS == "b"), 3)
     comparing = partial(pb.compare_partitions, partitions={"p": LABELS}, folds=2)
     for call in (partial(pb.fit, blocks=LABELS), comparing):

@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 import pymc_block as pb
 from pymc_block._util import memory
 from pymc_block._util.compat import ARVIZ_1, compare, read_elpd
-from pymc_block.engines.factors import record
+from pymc_block.engines.gibbs.moves.factors import record
 from pymc_block.workflow.loo.elpd import ELPD
 from pymc_block.workflow.loo.psis import leave_out
 from tests.model.dense import dense_cells

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_block as pb
 from pymc_block._util.compat import get_group, make_result
-from pymc_block.engines.factors import record
+from pymc_block.engines.gibbs.moves.factors import record
 from pymc_block.engines.gibbs.predictive import Marginal
 from pymc_block.engines.seeding import stream_for
 from pymc_block.workflow.stored import Fit

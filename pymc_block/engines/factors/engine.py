@@ -12,13 +12,13 @@ from pymc_block.algebra.factored import Covariance
 from pymc_block.algebra.lowrank import Design, LowRank
 from pymc_block.engines.base import LEAST_EFFECTIVE, Engine, Posterior, Sampling
 from pymc_block.engines.factors.average import average
-from pymc_block.engines.factors.chain import ChainStore, FactorChain, FactorData
-from pymc_block.engines.factors.density import log_prior
 from pymc_block.engines.factors.diagnostics import factor_doubts
 from pymc_block.engines.factors.predictive import marginal_log_density
-from pymc_block.engines.factors.record import KEPT_FLOATS, LEAST_KEPT, Record
 from pymc_block.engines.factors.selection import kept_index
-from pymc_block.engines.mcmc import chains
+from pymc_block.engines.gibbs import run as chains
+from pymc_block.engines.gibbs.moves.factors.density import log_prior
+from pymc_block.engines.gibbs.moves.factors.record import KEPT_FLOATS, LEAST_KEPT, Record
+from pymc_block.engines.gibbs.moves.factors.sampler import ChainStore, FactorChain, FactorData
 from pymc_block.model.blocks.average import inflation
 from pymc_block.model.factors.prior import FactorPrior
 from pymc_block.model.factors.rows import FactorRows

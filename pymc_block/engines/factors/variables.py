@@ -8,9 +8,9 @@ from scipy.special import gammaln
 
 from pymc_block._util.batches import batches
 from pymc_block.engines.factors.core import draw_rate, inverse_gamma
-from pymc_block.engines.mcmc.slice import slice_step
 from pymc_block.labels.partition import Partition
 from pymc_block.model.factors import prior as fp
+from pymc_block.numerics.slice import slice_step
 
 
 class Products(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_block._util.batches import batches
 from pymc_block.engines.base import Engine, Posterior, Sampling
 from pymc_block.engines.gibbs import predictive
-from pymc_block.engines.gibbs.state import arrange
-from pymc_block.engines.mcmc import chains
+from pymc_block.engines.gibbs import run as chains
+from pymc_block.engines.gibbs.moves.blocks.state import arrange
 from pymc_block.engines.mcmc.diagnostics import fit_doubts
 from pymc_block.engines.predictive import average_or_integral
 from pymc_block.engines.recording import allocate, describe
@@ -68,7 +68,7 @@ def _sample(
     progressbar: bool,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Draws in which (x − ``mu``) / ``sigma`` has the covariance (``A``, ``lam``), and lp."""
-    from pymc_block.engines.gibbs.chain import BlockChain  # loads Numba
+    from pymc_block.engines.gibbs.moves.blocks.sampler import BlockChain  # loads Numba
 
     blocks, lead = problem.partition, (sampling.chains, sampling.draws)
     columns, matrix = arrange(problem, prior)

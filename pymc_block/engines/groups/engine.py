@@ -7,8 +7,8 @@ from pymc_block.algebra import canonical
 from pymc_block.algebra.placeholders import placeholders
 from pymc_block.algebra.triangular import invert_positive
 from pymc_block.engines.base import Posterior, Sampling
+from pymc_block.engines.gibbs import run as chains
 from pymc_block.engines.groups.base import ForGroups, by_group
-from pymc_block.engines.mcmc import chains
 from pymc_block.engines.mcmc.diagnostics import fit_doubts
 from pymc_block.engines.recording import allocate, describe
 from pymc_block.model.groups.prior import GroupPrior, aspects_of
@@ -24,7 +24,7 @@ class GroupGibbs(ForGroups):
     def fit(
         self, problem: Problem, sampling: Sampling, rng: np.random.Generator, progressbar: bool
     ) -> Posterior:
-        from pymc_block.engines.groups.chain import GroupChain  # loads Numba
+        from pymc_block.engines.gibbs.moves.groups.sampler import GroupChain  # loads Numba
 
         groups, prior = by_group(problem).fitted, GroupPrior.of(problem)
         draws = _allocate(problem, (sampling.chains, sampling.draws))

@@ -8,7 +8,7 @@ posterior is concave, so a step of Newton's method gives a good proposal (Gamerm
 import numpy as np
 
 from pymc_block._util.jit import subroutine
-from pymc_block.model.ordinal import normal
+from pymc_block.numerics import normal
 
 #: A proposal keeps a random share of its start, up to this, since a full step fails in the tails.
 _MOST_KEPT = 0.4

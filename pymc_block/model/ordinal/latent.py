@@ -12,9 +12,9 @@ import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
 from pymc_block.model.chain import Coefficients, ConditionalRows
-from pymc_block.model.ordinal import normal
 from pymc_block.model.ordinal.collapsed import draw_change
 from pymc_block.model.ordinal.cutpoints import carry_values, standard_bounds
+from pymc_block.numerics import normal
 
 
 class Answers(NamedTuple):

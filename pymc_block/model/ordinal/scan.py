@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.model.ordinal import normal
 from pymc_block.model.ordinal.cutpoints import standard_bounds
+from pymc_block.numerics import normal
 
 _LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 

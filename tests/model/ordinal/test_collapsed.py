@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymc_block.engines.factors.chain import FactorChain
-from pymc_block.engines.gibbs.chain import BlockChain
+from pymc_block.engines.gibbs.moves.blocks.sampler import BlockChain
+from pymc_block.engines.gibbs.moves.factors.sampler import FactorChain
 from pymc_block.model.chain import Chain, Coefficients, ConditionalRows, NoisePrior
 from pymc_block.model.ordinal import step
 from pymc_block.model.ordinal.latent import Answers

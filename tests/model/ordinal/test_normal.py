@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numba import njit
 from scipy import stats
 
-from pymc_block.model.ordinal import normal
+from pymc_block.numerics import normal
 
 
 @njit

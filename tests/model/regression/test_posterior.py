@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_block as pb
-from pymc_block.engines.factors.chain import ChainStore, FactorChain, FactorData
-from pymc_block.engines.gibbs.chain import BlockChain
-from pymc_block.engines.gibbs.state import arrange
+from pymc_block.engines.gibbs.moves.blocks.sampler import BlockChain
+from pymc_block.engines.gibbs.moves.blocks.state import arrange
+from pymc_block.engines.gibbs.moves.factors.sampler import ChainStore, FactorChain, FactorData
 from pymc_block.engines.recording import allocate
 from pymc_block.model.blocks.prior import DefaultPrior
 from pymc_block.model.factors.prior import FactorPrior

@@ -1,4 +1,4 @@
-"""One pass over the variables, in the terms of `engines.groups.kernels.rows`.
+"""One pass over the variables, in the terms of `numerics.rows`.
 
 Variable i's part of a row's energy is w (p z² / 2 + z f), with p = 1 / λ + M_kk, and f = (Ms)_k for
 the sums without it.
@@ -7,8 +7,8 @@ the sums without it.
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.groups.kernels.rows import Cells, Layout, from_other_blocks, put_back
-from pymc_block.engines.groups.kernels.slices import log_scale_step
+from pymc_block.engines.gibbs.moves.groups.log_scale import log_scale_step
+from pymc_block.numerics.rows import Cells, Layout, from_other_blocks, put_back
 
 #: A group's weighted sums over a variable's observed cells: of 1, z, z², f and zf.
 _MASS, _Z, _ZZ, _F, _ZF = range(5)

@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_block.algebra.canonical import outer
 from pymc_block.algebra.triangular import inverse_root
-from pymc_block.engines.groups.kernels.slopes import trade_slopes
-from pymc_block.engines.groups.matrices import Matrices
-from pymc_block.engines.groups.spreads import draw_spread, draw_spread_of
+from pymc_block.engines.gibbs.moves.groups.matrices import Matrices
+from pymc_block.engines.gibbs.moves.groups.spreads import draw_spread, draw_spread_of
+from pymc_block.engines.gibbs.moves.joint.trade_slopes import trade_slopes
 from pymc_block.model.groups.prior import BLOCK_MEAN, VARIABLE_MEAN
 
 

@@ -3,12 +3,11 @@
 import numpy as np
 
 from pymc_block.algebra import canonical
-from pymc_block.engines.groups.kernels import rows as kernels
-from pymc_block.engines.groups.kernels.slices import log_scale_steps
-from pymc_block.engines.groups.kernels.variables import update_variables
-from pymc_block.engines.groups.matrices import Matrices
-from pymc_block.engines.groups.means import Means
-from pymc_block.engines.mcmc.tails import update_tails
+from pymc_block.engines.gibbs.moves.groups.log_scale import log_scale_steps
+from pymc_block.engines.gibbs.moves.groups.matrices import Matrices
+from pymc_block.engines.gibbs.moves.groups.means import Means
+from pymc_block.engines.gibbs.moves.groups.variables import update_variables
+from pymc_block.engines.gibbs.moves.tails import update_tails
 from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
 from pymc_block.model.chain import Chain, Common, ConditionalRows
 from pymc_block.model.groups.prior import (
@@ -20,6 +19,7 @@ from pymc_block.model.groups.prior import (
     aspects_of,
 )
 from pymc_block.model.problem import Arrays, Problem
+from pymc_block.numerics import rows as kernels
 from pymc_block.tables.groups import Groups
 
 #: A standardised covariate that varies by less than this within each group is constant there.

@@ -9,9 +9,9 @@ from math import exp, lgamma, log, sqrt
 import numpy as np
 
 from pymc_block._util.jit import subroutine
-from pymc_block.engines.mcmc.slice import slice_kernel, slice_step
 from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
 from pymc_block.model.rows import Terms
+from pymc_block.numerics.slice import slice_kernel, slice_step
 
 
 def update_tails(

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_block.algebra.triangular import log_diagonal
-from pymc_block.engines.factors.chain import FactorChain
 from pymc_block.engines.factors.core import ScoreCovariance
 from pymc_block.engines.factors.variables import Variables
+from pymc_block.engines.gibbs.moves.factors.sampler import FactorChain
 from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
 from pymc_block.model.factors import prior as fp
 

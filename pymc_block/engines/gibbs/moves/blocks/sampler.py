@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_block.algebra.canonical import outer
-from pymc_block.engines.gibbs.state import Columns, MatrixPrior, scattered_start
-from pymc_block.engines.gibbs.stretch import stretch_matrix
-from pymc_block.engines.gibbs.sweep import run_sweeps
-from pymc_block.engines.gibbs.variables import add_up
+from pymc_block.engines.gibbs.moves.blocks.state import Columns, MatrixPrior, scattered_start
+from pymc_block.engines.gibbs.moves.blocks.sweep import run_sweeps
+from pymc_block.engines.gibbs.moves.blocks.variables import add_up
+from pymc_block.engines.gibbs.moves.joint.stretch_blocks import stretch_matrix
 from pymc_block.model.blocks.prior import DefaultPrior
 from pymc_block.model.chain import Chain, Common, ConditionalRows, StretchPrior
 from pymc_block.model.problem import Arrays, Problem

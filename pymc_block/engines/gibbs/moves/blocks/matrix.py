@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_block._util.jit import subroutine
-from pymc_block.engines.gibbs.center_scales import update_center_scales
-from pymc_block.engines.gibbs.state import LOG_LEVEL, Columns, MatrixPrior, State
+from pymc_block.engines.gibbs.moves.blocks.center_scales import update_center_scales
+from pymc_block.engines.gibbs.moves.blocks.state import LOG_LEVEL, Columns, MatrixPrior, State
 
 
 @subroutine

@@ -10,7 +10,7 @@ from pymc_block.algebra.gaps import Gaps
 from pymc_block.algebra.lowrank import Conditional, Design, LowRank
 from pymc_block.engines.factors.core import ScoreCovariance
 from pymc_block.engines.factors.variables import Variables
-from pymc_block.engines.mcmc.tails import update_tails
+from pymc_block.engines.gibbs.moves.tails import update_tails
 from pymc_block.model.chain import Chain, Coefficients, Common, ConditionalRows, NoisePrior
 from pymc_block.model.factors.prior import BLOCK_SHAPE, JITTER, LEVEL_SD, FactorPrior
 from pymc_block.model.factors.start import disperse
@@ -160,7 +160,9 @@ class FactorChain(Chain):
         self.variables.d[self.order] *= factors**2
 
     def _exchange(self, cells: np.ndarray, *, opening: bool) -> None:
-        from pymc_block.engines.factors.residuals import exchange  # only a step needs Numba
+        from pymc_block.engines.gibbs.moves.factors.residuals import (
+            exchange,  # only a step needs Numba
+        )
 
         w, L, z = map(np.ascontiguousarray, (self.variables.w, self.variables.L, self.z.T))
         exchange(cells, self.x, self._values, self.mu, self.order, self._ends, w, L, z, opening)

@@ -7,8 +7,8 @@ mixes under any strength (the interweaving of Yu and Meng, 2011).
 import numpy as np
 
 from pymc_block._util.jit import subroutine
-from pymc_block.engines.gibbs.state import LOG_LEVEL, MatrixPrior, State
-from pymc_block.engines.mcmc.slice import slice_kernel
+from pymc_block.engines.gibbs.moves.blocks.state import LOG_LEVEL, MatrixPrior, State
+from pymc_block.numerics.slice import slice_kernel
 
 #: The slice's first interval, in SDs of the step.
 _WIDTH = 6.0

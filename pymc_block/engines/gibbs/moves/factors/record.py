@@ -5,7 +5,7 @@ import numpy as np
 from pymc_block.algebra import canonical
 from pymc_block.algebra.lowrank import Design, LowRank
 from pymc_block.engines.base import Sampling
-from pymc_block.engines.factors.chain import FactorChain
+from pymc_block.engines.gibbs.moves.factors.sampler import FactorChain
 from pymc_block.model.factors.prior import FactorPrior
 from pymc_block.model.factors.rows import mean_correlations
 from pymc_block.model.problem import Problem

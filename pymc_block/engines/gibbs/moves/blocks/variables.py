@@ -18,8 +18,8 @@ the block is done; Q and R make each step cost O(1) beyond the variable's own do
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.gibbs.state import Columns, State
-from pymc_block.engines.mcmc.slice import slice_kernel
+from pymc_block.engines.gibbs.moves.blocks.state import Columns, State
+from pymc_block.numerics.slice import slice_kernel
 
 
 @subroutine

@@ -5,8 +5,8 @@ from math import exp, log
 
 import numpy as np
 
-from pymc_block.engines.mcmc.slice import slice_step
 from pymc_block.model.groups.prior import log_spread_prior
+from pymc_block.numerics.slice import slice_step
 
 #: A slice's width in a spread's logarithm, whose SD is about 1 if the groups are alike.
 _WIDTH = 3.0

@@ -6,11 +6,11 @@ Gaps are filled and Student-t rows get weights, given which (A, λ) is conjugate
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.gibbs.density import log_density, row_distances
-from pymc_block.engines.gibbs.matrix import shift_means, update_matrix
-from pymc_block.engines.gibbs.state import LOG_LEVEL, NU, Columns, MatrixPrior, State
-from pymc_block.engines.gibbs.variables import add_up, update_variables
-from pymc_block.engines.mcmc.tails import draw_tails
+from pymc_block.engines.gibbs.moves.blocks.density import log_density, row_distances
+from pymc_block.engines.gibbs.moves.blocks.matrix import shift_means, update_matrix
+from pymc_block.engines.gibbs.moves.blocks.state import LOG_LEVEL, NU, Columns, MatrixPrior, State
+from pymc_block.engines.gibbs.moves.blocks.variables import add_up, update_variables
+from pymc_block.engines.gibbs.moves.tails import draw_tails
 
 
 @compiled

@@ -7,8 +7,8 @@ the latent values that scale hardly moves, yet it says how far the block's slope
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.gibbs.density import matrix_log_prior
-from pymc_block.engines.gibbs.state import LOG_LEVEL, MatrixPrior, State
+from pymc_block.engines.gibbs.moves.blocks.density import matrix_log_prior
+from pymc_block.engines.gibbs.moves.blocks.state import LOG_LEVEL, MatrixPrior, State
 from pymc_block.model.chain import StretchPrior
 
 #: Metropolis steps for each block.

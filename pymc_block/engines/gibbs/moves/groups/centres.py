@@ -11,7 +11,7 @@ are nearly independent. With W = L⁻¹, the centre's prior is Π W_jj^(dof_j �
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.groups.kernels.slices import NOTHING, log_scale_step
+from pymc_block.engines.gibbs.moves.groups.log_scale import NOTHING, log_scale_step
 
 
 @compiled

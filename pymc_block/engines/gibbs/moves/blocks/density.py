@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_block._util.jit import subroutine
-from pymc_block.engines.gibbs.state import LOG_LEVEL, NU, Columns, MatrixPrior, State
-from pymc_block.engines.mcmc.tails import tails_log_density
+from pymc_block.engines.gibbs.moves.blocks.state import LOG_LEVEL, NU, Columns, MatrixPrior, State
+from pymc_block.engines.gibbs.moves.tails import tails_log_density
 
 
 @subroutine

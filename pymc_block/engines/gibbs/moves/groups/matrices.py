@@ -7,8 +7,8 @@ from scipy.special import gammaln
 
 from pymc_block.algebra.canonical import diagonal, outer
 from pymc_block.algebra.triangular import inverse_root, invert_lower
-from pymc_block.engines.groups.kernels.centres import carry_groups, leave_groups, update_scales
-from pymc_block.engines.groups.spreads import draw_spread, draw_spread_of
+from pymc_block.engines.gibbs.moves.groups.centres import carry_groups, leave_groups, update_scales
+from pymc_block.engines.gibbs.moves.groups.spreads import draw_spread, draw_spread_of
 from pymc_block.model.groups.prior import (
     AVERAGE,
     LOADING,

@@ -1,0 +1,1 @@
+"""A pure block matrix, with each variable's mean and scale."""

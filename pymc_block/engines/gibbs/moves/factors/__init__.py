@@ -1,0 +1,1 @@
+"""Blocks with weights and common factors."""

@@ -1,0 +1,1 @@
+"""Groups of rows, each with a block matrix about its centre's."""

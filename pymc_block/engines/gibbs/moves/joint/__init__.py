@@ -1,0 +1,1 @@
+"""Moves that draw the variables of two parts together."""

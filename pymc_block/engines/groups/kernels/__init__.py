@@ -1,1 +1,0 @@
-"""The compiled steps. They have a folder of their own, since its changes empty the cache."""

@@ -1,0 +1,1 @@
+"""The numerical routines that the samplers' kernels share. Importing one loads Numba."""
