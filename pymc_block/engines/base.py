@@ -71,6 +71,8 @@ class Posterior:
     facts: dict[str, str | float] = field(default_factory=dict)
     #: The numbers of its chains and of its draws, if it was read back and so may be thinned.
     positions: tuple[np.ndarray, np.ndarray] | None = None
+    #: That of the fitted rows (chain, draw, T), if a sampler has just met it on its way.
+    log_likelihood: np.ndarray | None = None
 
     def flat(self, name: str) -> np.ndarray:
         """The draws of one variable, with the chains joined."""
@@ -141,6 +143,8 @@ class Engine(ABC):
         self, posterior: Posterior, problem: Problem, cores: int | None
     ) -> np.ndarray:
         """The log density (draws, T) of the rows that it was fitted to."""
+        if posterior.log_likelihood is not None:
+            return np.concatenate(posterior.log_likelihood)
         return self.row_model(posterior, problem).log_density(problem.values, cores)
 
     def log_predictive(
@@ -150,6 +154,23 @@ class Engine(ABC):
 
         ``densities`` (draws, T) are their log densities under each draw, if those are at hand.
         """
+        if new.observation.has_density:
+            return self.predictive_density(posterior, new, densities)
+        return self.average_density(posterior, new, densities)
+
+    @abstractmethod
+    def predictive_density(
+        self, posterior: Posterior, new: Problem, densities: np.ndarray | None
+    ) -> np.ndarray:
+        """`log_predictive` where a row's density is a formula.
+
+        An average over the draws errs low where few of them carry it, so an engine then integrates.
+        """
+
+    def average_density(
+        self, posterior: Posterior, new: Problem, densities: np.ndarray | None
+    ) -> np.ndarray:
+        """`log_predictive` as the average over the draws."""
         if densities is None:
             return self.row_model(posterior, new).log_average_density(new.values)
         return logsumexp(densities, axis=0) - np.log(len(densities))

@@ -6,8 +6,7 @@ from pymc_block.engines.base import DEFAULT_TARGET_ACCEPT, Engine, Sampling
 from pymc_block.engines.exact import Exact
 from pymc_block.engines.factors.engine import FactorGibbs
 from pymc_block.engines.gibbs.engine import Gibbs
-from pymc_block.engines.groups.base import GroupNuts
-from pymc_block.engines.groups.engine import GroupGibbs
+from pymc_block.engines.groups.base import GroupGibbs, GroupNuts
 from pymc_block.engines.nuts.engine import Nuts
 from pymc_block.model.problem import Model, Problem
 

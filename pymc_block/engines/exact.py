@@ -151,8 +151,8 @@ class Exact(Engine):
     def covariance(self, posterior: Posterior) -> Covariance:
         return super().covariance(_conjugate_draws(posterior))
 
-    def log_predictive(
-        self, posterior: Posterior, new: Problem, densities: np.ndarray | None = None
+    def predictive_density(
+        self, posterior: Posterior, new: Problem, densities: np.ndarray | None
     ) -> np.ndarray:
         """A closed form for complete rows, and an average over the draws for the others."""
         values, result = new.mean.reduce(new, posterior.summaries)
@@ -160,7 +160,7 @@ class Exact(Engine):
         if not gaps.all():
             result[~gaps] += ExactPosterior.restore(posterior).log_predictive(values[~gaps])
         if gaps.any():
-            result[gaps] = super().log_predictive(_conjugate_draws(posterior), new.take(gaps))
+            result[gaps] = self.average_density(_conjugate_draws(posterior), new.take(gaps), None)
         return result
 
     def held_out(

@@ -1,10 +1,11 @@
 """What is being fitted: checked values, and a model of four parts.
 
-A part owns its prior, its start, its Gibbs step and its stored variables. Its share of the PyMC
-model is registered in `distributions.models`. docs/architecture.md says how to add a kind.
+A part owns its prior, its start and its stored variables. Its Gibbs moves are listed in
+`engines.gibbs.plan`, and its share of the PyMC model is registered in `distributions.models`.
+docs/architecture.md says how to add a kind.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
@@ -15,7 +16,6 @@ import pandas as pd
 from pymc_block._util.types import FitLikelihood, Kind, Scales
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.labels.partition import Partition
-from pymc_block.model.chain import Chain, Step
 from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table
 from pymc_block.tables.coding import Coding
@@ -23,8 +23,6 @@ from pymc_block.tables.coordinates import BLOCK, OTHER
 
 Arrays = dict[str, np.ndarray]
 Dims = tuple[str, ...]
-#: Starts a part's step for one chain.
-Starter = Callable[[Chain, np.random.Generator], Step]
 
 
 @dataclass(frozen=True)
@@ -67,12 +65,8 @@ class Part:
         return table
 
     def shapes(self, problem: "Problem") -> dict[str, tuple[int, ...]]:
-        """The shape of each variable that its step draws."""
+        """The shape of each variable that its moves draw."""
         return {}
-
-    def gibbs(self, problem: "Problem") -> Starter | None:
-        """Its Gibbs step, unless the structure's own sweep covers it."""
-        return None
 
     def finish(self, problem: "Problem", draws: Arrays, summaries: Arrays) -> None:
         """Turn an engine's draws (chain, draw, ...) and summaries into a fit's, in place."""
@@ -219,7 +213,7 @@ class Observation(Part):
         return problem, np.ones(problem.partition.n)
 
     def known(self, problem: "Problem") -> np.ndarray:
-        """The latent cells (T, n) that are observed, or that its own step draws."""
+        """The latent cells (T, n) that are observed, or that its own moves draw."""
         return ~np.isnan(problem.values)
 
     def unitless(self, problem: "Problem") -> np.ndarray:
@@ -302,7 +296,7 @@ class Problem(Model):
                 raise ValueError(obstacle)
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each variable that the parts' steps draw."""
+        """The shape of each variable that the parts' moves draw."""
         return {name: shape for part in self.parts for name, shape in part.shapes(self).items()}
 
     def finish(self, draws: Arrays, summaries: Arrays) -> None:

@@ -137,6 +137,37 @@ def _normals(out: np.ndarray, rng: np.random.Generator) -> None:
 
 
 @subroutine
+def standard_bounds(
+    bounds: np.ndarray,
+    codes: np.ndarray,
+    mean: np.ndarray,
+    inverse_sd: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> None:
+    """Each cell's interval, in SDs from its mean.
+
+    Category j lies between ``bounds[j]`` and ``bounds[j + 1]``, and the outer bounds are infinite.
+    A missing value has the code after the last category's.
+    """
+    missing = len(bounds) - 1
+    if missing == 2:  # no look-up, which is slow
+        cut = bounds[1]
+        for t in range(len(codes)):
+            edge = (cut - mean[t]) * inverse_sd[t]
+            low[t] = edge if codes[t] == 1 else -np.inf
+            high[t] = edge if codes[t] == 0 else np.inf
+        return
+    lower, upper = bounds.copy(), np.empty(missing + 1)
+    for j in range(missing):
+        upper[j] = bounds[j + 1]
+    lower[missing], upper[missing] = -np.inf, np.inf
+    for t in range(len(codes)):
+        low[t] = (lower[codes[t]] - mean[t]) * inverse_sd[t]
+        high[t] = (upper[codes[t]] - mean[t]) * inverse_sd[t]
+
+
+@subroutine
 def interval_mass(
     low: np.ndarray, high: np.ndarray, bounded: bool | np.bool_, below: np.ndarray, mass: np.ndarray
 ) -> None:

@@ -1,116 +1,182 @@
-"""The cells and their sums, for rows that are sorted by group.
+"""Normal rows with a block precision, as every kernel of a sampler sees them.
 
-With z_i = θ_i (x_i − μ_gi) and the block sums s, a row of weight w has the energy
-w (Σ z² / λ + s'Ms) / 2, for its group's λ and M (`model.blocks.precision`).
+With z_i = θ_i (x_i − μ_i) and the block sums s, a row of weight w has the energy
+
+    w (Σ z² / λ + s'Ms) / 2,    M = (A⁻¹ − diag(1 / λ)) / √(n_k n_l)
+
+(`model.blocks.precision`). Call M_kk the coupling within block k, and e = Σ_{l ≠ k} M_kl s_l the
+pull of the other blocks. Given the other variables, whose sum in its block is s, z_i is normal with
+the precision w p, p = 1 / λ + M_kk, and the mean −(e + M_kk s) / p. So a cell costs O(1).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
 
 
-class Layout(NamedTuple):
-    """Block k is the variables ``ends[k]`` to ``ends[k + 1]``, and group g the rows ``bounds[g]``
-    to ``bounds[g + 1]``. Variable i has gaps in ``gap_rows[gap_ends[i] : gap_ends[i + 1]]``."""
+class ConditionalRows(NamedTuple):
+    """The cells (n, T), and their distribution given all else that a chain has drawn.
 
+    Block k is the variables ``ends[k]`` to ``ends[k + 1]``, and group g the rows ``bounds[g]`` to
+    ``bounds[g + 1]``. Without a grouping, G is 1.
+    """
+
+    cells: np.ndarray
     ends: np.ndarray
     bounds: np.ndarray
+    #: Each row's group (T,).
     group: np.ndarray
-    parents: np.ndarray
-    gap_ends: np.ndarray
-    gap_rows: np.ndarray
-
-
-class Cells(NamedTuple):
-    """The filled values ``x`` (n, T), the rows' ``weights``, the scales ``theta``, and the means of
-    the groups (G, n) and of the centres (C, n). ``sums`` and ``squares`` (K, T) add up z and z²."""
-
-    x: np.ndarray
-    weights: np.ndarray
+    #: Variable i is missing in the rows ``missing[missing_ends[i] : missing_ends[i + 1]]``, where
+    #: its cells hold draws.
+    missing_ends: np.ndarray
+    missing: np.ndarray
+    #: μ (G, n), θ (n,) and w (T,).
+    mean: np.ndarray
     theta: np.ndarray
-    mu: np.ndarray
-    centre_mu: np.ndarray
+    weights: np.ndarray
+    #: λ (G, K) and A⁻¹ (G, K, K).
+    lam: np.ndarray
+    inverse: np.ndarray
+    #: s (K, T). Whatever changes z keeps it current.
     sums: np.ndarray
-    squares: np.ndarray
+    #: Σ z² − s² / n_k (K, T), the paper's y_k'y_k. Other parts' moves leave it to `add_up`.
+    within: np.ndarray
+
+    @classmethod
+    def of(cls, cells: np.ndarray, sizes: np.ndarray, group: np.ndarray) -> Self:
+        """Independent standard normal cells. NaN marks the missing ones, and becomes zero."""
+        (n, T), K, G = cells.shape, len(sizes), group.max() + 1
+        variables, missing = np.nonzero(np.isnan(cells))
+        cells[variables, missing] = 0.0
+        return cls(
+            cells=cells,
+            ends=np.append(0, np.cumsum(sizes)),
+            bounds=np.searchsorted(group, np.arange(G + 1)),
+            group=np.array(group, np.intp),
+            missing_ends=np.searchsorted(variables, np.arange(n + 1)),
+            missing=np.array(missing),
+            mean=np.zeros((G, n)),
+            theta=np.ones(n),
+            weights=np.ones(T),
+            lam=np.ones((G, K)),
+            inverse=np.tile(np.eye(K), (G, 1, 1)),
+            sums=np.zeros((K, T)),
+            within=np.zeros((K, T)),
+        )
+
+
+class BlockTerms(NamedTuple):
+    """For one block, each row's 1 / λ, its coupling M_kk, and the other blocks' pull e."""
+
+    own: np.ndarray
+    coupling: np.ndarray
+    pull: np.ndarray
+
+
+@subroutine
+def block_terms(rows: ConditionalRows, k: int) -> BlockTerms:
+    """Those of block k."""
+    (K, T), ends = rows.sums.shape, rows.ends
+    size = ends[k + 1] - ends[k]
+    terms = BlockTerms(np.empty(T), np.empty(T), np.zeros(T))
+    for g in range(len(rows.lam)):
+        first, last = rows.bounds[g], rows.bounds[g + 1]
+        own, coupling, pull = terms.own[first:last], terms.coupling[first:], terms.pull[first:]
+        precision = 1 / rows.lam[g, k]
+        excess = (rows.inverse[g, k, k] - precision) / size
+        for t in range(len(own)):
+            own[t] = precision
+            coupling[t] = excess
+        for other in range(K):
+            if other != k and rows.inverse[g, k, other] != 0:
+                weight = rows.inverse[g, k, other] / np.sqrt(size * (ends[other + 1] - ends[other]))
+                sums = rows.sums[other, first:]
+                for t in range(len(own)):
+                    pull[t] += weight * sums[t]
+    return terms
+
+
+@subroutine
+def standardise(rows: ConditionalRows, i: int, z: np.ndarray) -> None:
+    """Write variable i's z (T,)."""
+    theta = rows.theta[i]
+    for g in range(len(rows.mean)):
+        mean = rows.mean[g, i]
+        for t in range(np.uintp(rows.bounds[g]), np.uintp(rows.bounds[g + 1])):
+            z[t] = theta * (rows.cells[i, t] - mean)
+
+
+@subroutine
+def add_variable(rows: ConditionalRows, i: int, k: int) -> None:
+    """Add variable i's z to the ``sums`` of its block k, and its z² to ``within``."""
+    theta = rows.theta[i]
+    for g in range(len(rows.mean)):
+        mean = rows.mean[g, i]
+        for t in range(np.uintp(rows.bounds[g]), np.uintp(rows.bounds[g + 1])):
+            z = theta * (rows.cells[i, t] - mean)
+            rows.sums[k, t] += z
+            rows.within[k, t] += z * z
+
+
+@subroutine
+def finish_block(rows: ConditionalRows, k: int, factor: float) -> None:
+    """After `add_variable` for all of block k: turn Σ z² into y_k'y_k, and multiply each θ."""
+    size = rows.ends[k + 1] - rows.ends[k]
+    for i in range(rows.ends[k], rows.ends[k + 1]):
+        rows.theta[i] *= factor
+    for t in range(len(rows.weights)):
+        total = factor * rows.sums[k, t]
+        rows.sums[k, t] = total
+        contrasts = factor * factor * rows.within[k, t] - total * total / size
+        rows.within[k, t] = contrasts if size > 1 else 0.0
 
 
 @compiled
-def add_up(layout: Layout, cells: Cells) -> None:
-    """Compute ``sums`` and ``squares`` afresh."""
-    for k in range(len(cells.sums)):
-        for t in range(len(cells.weights)):
-            cells.sums[k, t] = cells.squares[k, t] = 0.0
-        for i in range(layout.ends[k], layout.ends[k + 1]):
-            put_back(layout, cells, i, k)
+def add_up(rows: ConditionalRows) -> None:
+    """Compute ``sums`` and ``within`` afresh, which also sheds their rounding errors."""
+    for k in range(len(rows.sums)):
+        for t in range(len(rows.weights)):
+            rows.sums[k, t] = 0.0
+            rows.within[k, t] = 0.0
+        for i in range(rows.ends[k], rows.ends[k + 1]):
+            add_variable(rows, i, k)
+        finish_block(rows, k, 1.0)
 
 
-@compiled
-def weighted_sums(x: np.ndarray, weights: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The sums (G, m) of x (m, T) over each group."""
-    result = np.empty((len(bounds) - 1, len(x)))
-    for i in range(len(x)):
-        for g in range(len(result)):
-            some, w, total = x[i, bounds[g] : bounds[g + 1]], weights[bounds[g] :], 0.0
-            for t in range(len(some)):
-                total += w[t] * some[t]
-            result[g, i] = total
-    return result
-
-
-@compiled
-def weighted_products(x: np.ndarray, weights: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The sums (G, K, K) of xx' over each group, for x (K, T)."""
-    result = np.empty((len(bounds) - 1, len(x), len(x)))
-    for g in range(len(result)):
-        w = weights[bounds[g] : bounds[g + 1]]
-        for k in range(len(x)):
+@subroutine
+def distances(rows: ConditionalRows) -> np.ndarray:
+    """Each row's squared Mahalanobis distance (T,), which is y₀'A⁻¹y₀ + Σ y_k'y_k / λ_k."""
+    ends, result = rows.ends, np.zeros(len(rows.weights))
+    for g in range(len(rows.lam)):
+        members = range(np.uintp(rows.bounds[g]), np.uintp(rows.bounds[g + 1]))
+        for k in range(len(rows.sums)):
+            precision = 1 / rows.lam[g, k]
+            for t in members:
+                result[t] += precision * rows.within[k, t]
             for j in range(k + 1):
-                first, second, total = x[k, bounds[g] :], x[j, bounds[g] :], 0.0
-                for t in range(len(w)):
-                    total += w[t] * first[t] * second[t]
-                result[g, k, j] = result[g, j, k] = total
-    return result
-
-
-@compiled
-def distances(layout: Layout, cells: Cells, lam: np.ndarray, M: np.ndarray) -> np.ndarray:
-    """Each row's Σ z² / λ + s'Ms."""
-    T = len(cells.weights)
-    result, others = np.zeros(T), np.empty(T)
-    for k in range(len(cells.sums)):
-        from_other_blocks(layout, cells.sums, M, k, others)
-        for t in range(T):
-            g, s = layout.group[t], cells.sums[k, t]
-            result[t] += cells.squares[k, t] / lam[g, k] + s * (M[g, k, k] * s + others[t])
+                sizes = (ends[k + 1] - ends[k]) * (ends[j + 1] - ends[j])
+                weight = (1 if j == k else 2) * rows.inverse[g, k, j] / np.sqrt(sizes)
+                for t in members:
+                    result[t] += weight * rows.sums[k, t] * rows.sums[j, t]
     return result
 
 
 @subroutine
-def from_other_blocks(
-    layout: Layout, sums: np.ndarray, M: np.ndarray, k: int, out: np.ndarray
-) -> None:
-    """Σ M_kl s_l (T,), over the blocks l other than k."""
-    for g in range(len(M)):
-        part = out[layout.bounds[g] : layout.bounds[g + 1]]
-        for t in range(len(part)):
-            part[t] = 0.0
-        for other in range(len(sums)):
-            weight, s = M[g, k, other] * (other != k), sums[other, layout.bounds[g] :]
-            for t in range(len(part)):
-                part[t] += weight * s[t]
-
-
-@subroutine
-def put_back(layout: Layout, cells: Cells, i: int, k: int) -> None:
-    """Add variable i to the sums and squares of its block k."""
-    theta = cells.theta[i]
-    for g in range(len(cells.mu)):
-        start, mean = layout.bounds[g], cells.mu[g, i]
-        x = cells.x[i, start : layout.bounds[g + 1]]
-        s, squares = cells.sums[k, start:], cells.squares[k, start:]
-        for t in range(len(x)):
-            z = theta * (x[t] - mean)
-            s[t] += z
-            squares[t] += z * z
+def moments(rows: ConditionalRows, g: int | np.intp) -> tuple[np.ndarray, np.ndarray]:
+    """Group g's weighted sums of y₀y₀' (K, K) and of y_k'y_k (K,)."""
+    K, first, last = len(rows.sums), rows.bounds[g], rows.bounds[g + 1]
+    y0, within = np.empty((K, last - first)), np.empty(K)
+    weights, roots = rows.weights[first:last], np.empty(last - first)
+    for t in range(len(weights)):
+        roots[t] = np.sqrt(weights[t])
+    for k in range(K):
+        sums, squares = rows.sums[k, first:], rows.within[k, first:]
+        scale = 1 / np.sqrt(rows.ends[k + 1] - rows.ends[k])
+        total = 0.0
+        for t in range(len(weights)):
+            y0[k, t] = scale * roots[t] * sums[t]
+            total += weights[t] * squares[t]
+        within[k] = total
+    return np.dot(y0, y0.T), within

@@ -1,11 +1,6 @@
-"""The slice sampler with shrinkage alone (Neal, 2003), which is valid for any fixed width.
-
-A step starts from 0, where the log density is ``height``. It returns where it lands, and the log
-density there.
-"""
+"""The slice sampler (Neal, 2003), for a step from zero."""
 
 from collections.abc import Callable
-from math import inf
 from typing import TypeVar
 
 import numpy as np
@@ -18,44 +13,43 @@ Terms = TypeVar("Terms")
 _SHORTEST = 1e-15
 
 
-def slice_step(
-    target: Callable[[float], float], height: float, width: float, rng: np.random.Generator
-) -> tuple[float, float]:
-    """One step for the log density ``target``."""
-    if not -inf < height < inf:
-        raise FloatingPointError("the sampler met a density that is not finite")
-    level = height - rng.standard_exponential()
-    low = -width * rng.random()
-    high = low + width
-    while not (found := target(step := low + (high - low) * rng.random())) >= level:
-        low, high = (step, high) if step < 0 else (low, step)
-    return step, found
+def slice_sampler(
+    log_density: Callable[[float, Terms], float], most_widths: int = 1
+) -> Callable[[Terms, float, np.random.Generator], float]:
+    """Turn ``log_density(step, terms)`` into the subroutine ``draw_step(terms, width, rng)``.
 
+    The first interval has that width, which must not depend on where the step starts. It steps out
+    to at most ``most_widths`` of them. A density that is not finite leaves the step at zero, for
+    the caller to notice.
 
-def slice_kernel(
-    log_density: Callable[[float, Terms], float],
-) -> Callable[[Terms, float, float, np.random.Generator], tuple[float, float]]:
-    """Decorate ``log_density(step, terms)`` to get a kernel's ``(terms, height, width, rng)`` step.
-
-    Numba cannot cache a kernel that passes a function, so each target gets a sampler of its own.
-    A density that is not finite leaves the step at 0, for the caller to notice.
+    Numba cannot cache a kernel that passes a function, so each density gets a sampler of its own.
     """
     target = subroutine(log_density)
 
-    def step_from_zero(
-        terms: Terms, height: float, width: float, rng: np.random.Generator
-    ) -> tuple[float, float]:
-        level = height - rng.standard_exponential()
+    def draw_step(terms: Terms, width: float, rng: np.random.Generator) -> float:
+        level = target(0.0, terms) - rng.standard_exponential()
         low = -width * rng.random()
         high = low + width
+        if most_widths > 1:
+            to_the_left = int(most_widths * rng.random())
+            for _ in range(to_the_left):
+                if not target(low, terms) > level:
+                    break
+                low -= width
+            for _ in range(most_widths - 1 - to_the_left):
+                if not target(high, terms) > level:
+                    break
+                high += width
         while high - low > _SHORTEST:
             step = low + (high - low) * rng.random()
-            found = target(step, terms)
-            if found >= level:
-                return step, found
-            low, high = (step, high) if step < 0 else (low, step)
-        return 0.0, height
+            if target(step, terms) >= level:
+                return step
+            if step < 0:
+                low = step
+            else:
+                high = step
+        return 0.0
 
     # Numba names machine code by this, and samplers with one name and one signature would clash.
-    step_from_zero.__qualname__ = f"slice_{log_density.__name__}"
-    return subroutine(step_from_zero)
+    draw_step.__qualname__ = f"{log_density.__module__}.{log_density.__name__}"
+    return subroutine(draw_step)

@@ -38,6 +38,6 @@ def test_chains_start_apart_only_where_the_rows_leave_the_signs_open(rng):
     x = g[:, [0, 0, 0, 0, 1, 1, 1, 2, 2, 2]] * signs + 0.3 * rng.normal(size=(2000, 10))
     blocks = pb.Partition.from_sizes([4, 6])
     start = find_start(x, blocks, 0)
-    found = np.sign([disperse(start, x, blocks, rng).signs for _ in range(40)])
+    found = np.sign([disperse(start, x, blocks, rng) for _ in range(40)])
     assert (found[:, :4] == signs[:4]).all()
     assert set(found[:, 4] * found[:, 7]) == {-1, 1}

@@ -19,7 +19,7 @@ from scipy.special import logsumexp
 import pymc_block as pb
 from pymc_block._util.jit import compiled
 from pymc_block.engines.gibbs import engine
-from pymc_block.engines.gibbs.moves.blocks import sampler as chain
+from pymc_block.engines.gibbs.moves.blocks import sampler
 from pymc_block.workflow.stored import Fit
 from tests.engines.agreement import MANY, assert_agreement, discrepancies, fixed_center, problem
 from tests.oracles import block_sizes, dense_logpdf, random_rho, seeds, shuffled_codes, simulate
@@ -123,14 +123,14 @@ def test_progress_is_shown(gappy, labels, capsys):
 
 
 def test_ctrl_c_stops_the_chains(gappy, labels, idata, monkeypatch):
-    start, threads = chain.scattered_start, []
+    start, threads = sampler.start_nu, []
 
     def interrupted(*args):
         threads.append(threading.current_thread())
         threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
         return start(*args)
 
-    monkeypatch.setattr(chain, "scattered_start", interrupted)
+    monkeypatch.setattr(sampler, "start_nu", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pb.fit(gappy, labels, **GIBBS | {"tune": 10**7, "cores": 1})
     threads[0].join(60)

@@ -7,13 +7,24 @@ errors in the running sums which are too small for a Monte Carlo test.
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 
-from pymc_block.engines.gibbs.moves.blocks.state import Columns, State
-from pymc_block.engines.gibbs.moves.blocks.variables import update_variables
+from pymc_block.engines.gibbs.moves.blocks import variables
+from pymc_block.numerics import rows as kernels
 from tests.oracles import block_sizes, dense, random_covariance, seeds
 
 NO_NOISE = SimpleNamespace(standard_normal=lambda: 0.0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def as_python():
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (variables, kernels):
+            for name, x in vars(module).items():
+                if hasattr(x, "py_func"):
+                    patch.setattr(module, name, x.py_func)
+        yield
 
 
 @settings(max_examples=10)
@@ -21,7 +32,7 @@ NO_NOISE = SimpleNamespace(standard_normal=lambda: 0.0)
 def test_means_and_fills_reach_generalised_least_squares(sizes, seed):
     rng = np.random.default_rng(seed)
     K, n, T = len(sizes), sum(sizes), 8
-    codes, ends = np.repeat(np.arange(K), sizes), np.cumsum([0, *sizes])
+    codes = np.repeat(np.arange(K), sizes)
     A, lam = random_covariance(K, rng)
     theta, weights, prior = (rng.uniform(0.5, 2, length) for length in (n, T, n))
     gaps = rng.random((n, T)) < 0.3
@@ -37,26 +48,19 @@ def test_means_and_fills_reach_generalised_least_squares(sizes, seed):
     )
     filled = mu[:, None] + covariance @ np.einsum("tij,jt->it", precisions, x - mu[:, None])
 
-    variables, rows = np.nonzero(gaps)
-    columns = Columns(x, ends, np.searchsorted(variables, np.arange(n + 1)), rows, None, prior)
-    z = np.split(theta[:, None] * x, ends[1:-1])
-    state = State(
-        mu=np.zeros(n),
-        theta=theta,
-        fills=np.zeros(len(rows)),
-        sums=np.array([block.sum(axis=0) for block in z]),
-        within=np.array([len(block) * block.var(axis=0) for block in z]),
-        weights=weights,
-        A=A,
-        inverse=np.linalg.inv(A),
-        lam=lam,
-        numbers=None,
-        log_center_scales=None,
+    rows = kernels.ConditionalRows.of(np.where(gaps, np.nan, x), np.array(sizes), np.zeros(T, int))
+    rows.theta[:], rows.weights[:], rows.inverse[0], rows.lam[0] = (
+        theta,
+        weights,
+        np.linalg.inv(A),
+        lam,
     )
+    kernels.add_up(rows)
+    numbers = SimpleNamespace(sizes=sizes, mean_precision=prior)
     for _ in range(2000):
-        before = np.r_[state.mu, state.fills]
-        update_variables.py_func(columns, state, True, False, NO_NOISE)
-        if np.abs(np.r_[state.mu, state.fills] - before).max() < 1e-12:
+        before = np.append(rows.mean, rows.cells)
+        variables.draw_variables(rows, numbers, A, True, False, NO_NOISE)
+        if np.abs(np.append(rows.mean, rows.cells) - before).max() < 1e-12:
             break
-    np.testing.assert_allclose(state.mu, mu, atol=1e-9)
-    np.testing.assert_allclose(state.fills, filled[gaps], atol=1e-9)
+    np.testing.assert_allclose(rows.mean[0], mu, atol=1e-9)
+    np.testing.assert_allclose(rows.cells, filled, atol=1e-9)

@@ -1,12 +1,14 @@
 """The integral for wide rows against a long average over draws, on rows that both can take."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
 import pymc_block as pb
 from pymc_block.engines import predictive
 from pymc_block.engines.factors import engine as factor_engine
+from pymc_block.tables import Table
 from pymc_block.workflow.stored import Fit
 from tests.oracles import simulate
 from tests.workflow.helpers import QUIET, RHO
@@ -49,7 +51,8 @@ def test_it_matches_a_long_average(factors, nu, monkeypatch):
     assert sure.sum() > 40 and (abs(error) < 0.25 + 5 / np.sqrt(ess[sure])).all()
     assert abs(error.mean()) < 0.1 and error.std() < (0.2 if factors else 0.08)
     assert (average - each.mean(axis=0))[sure].mean() > 1
-    if not factors:  # a fit by NUTS has the same posterior, and an integral from its draws alone
-        idata.posterior.attrs["method"] = "nuts"
-        error = (pb.log_predictive(idata, x[T:]).to_numpy() - average)[sure]
+    if not factors:  # the integral from the draws alone, which is all that a fit by NUTS has
+        fit = Fit.read(idata)
+        new = fit.model.with_rows(Table(x[T:], pd.RangeIndex(NEW), None))
+        error = (predictive.average_or_integral(fit.rows(), fit.arrays(), new) - average)[sure]
         assert abs(error.mean()) < 0.1 and 0 < error.std() < 0.2

@@ -235,10 +235,10 @@ def test_columns_that_are_constant_in_one_group(data, likelihood, columns):
 def test_a_sampler_that_breaks_down_on_a_constant_block_names_it(monkeypatch):
     """Whether rounding ends the chain depends on the seed, so here it always does."""
 
-    def singular(*args):
+    def singular():
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("pymc_block.engines.gibbs.moves.groups.matrices.Matrices.update", singular)
+    monkeypatch.setattr("pymc_block.engines.gibbs.moves.groups.draw_matrices", singular)
     data = NUMBERS.mask(np.outer(BY == "new", LABELS == "b"), 3)
     comparing = partial(pb.compare_partitions, partitions={"p": LABELS}, folds=2)
     for call in (partial(pb.fit, blocks=LABELS), comparing):

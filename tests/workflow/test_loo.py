@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 import pymc_block as pb
 from pymc_block._util import memory
 from pymc_block._util.compat import ARVIZ_1, compare, read_elpd
-from pymc_block.engines.gibbs.moves.factors import record
+from pymc_block.engines.factors import selection
 from pymc_block.workflow.loo.elpd import ELPD
 from pymc_block.workflow.loo.psis import leave_out
 from tests.model.dense import dense_cells
@@ -89,7 +89,7 @@ def test_it_is_the_psis_of_dense_conditionals(data, labels, likelihood, rng):
 
 
 def test_a_fit_with_factors_uses_its_whole_draws(data, labels, monkeypatch):
-    monkeypatch.setattr(record, "KEPT_FLOATS", 0)
+    monkeypatch.setattr(selection, "KEPT_FLOATS", 0)
     idata = quick_fit(data[:12], pb.BlockFactors(labels, 1), draws=100, tune=20)
     kept = {name[5:]: x.values for name, x in idata.constant_data.items() if "kept_" in name}
     mu, dense = idata.posterior["mu"].values[:, kept["position"]], []

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_block as pb
 from pymc_block._util.compat import get_group, make_result
-from pymc_block.engines.gibbs.moves.factors import record
+from pymc_block.engines.factors import selection
 from pymc_block.engines.gibbs.predictive import Marginal
 from pymc_block.engines.seeding import stream_for
 from pymc_block.workflow.stored import Fit
@@ -101,8 +101,8 @@ def test_joined_fits_with_factors_warn_and_vary(factors, data, dim, renumber):
 
 
 def test_a_fit_that_kept_only_some_loadings_can_be_cut_quietly(rng, monkeypatch):
-    monkeypatch.setattr(record, "KEPT_FLOATS", 0)
-    monkeypatch.setattr(record, "LEAST_KEPT", 8)
+    monkeypatch.setattr(selection, "KEPT_FLOATS", 0)
+    monkeypatch.setattr(selection, "LEAST_KEPT", 8)
     idata = pb.fit(simulate(RHO, CODES, 40, rng), FACTORS, chains=2, tune=5, draws=12, **QUIET)
     cut = with_posterior(idata, get_group(idata, "posterior").isel(chain=[1], draw=[1, 3, 11]))
     assert list(Fit.read(cut).rows().index) == [4, 5, 7]

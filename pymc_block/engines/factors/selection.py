@@ -6,10 +6,19 @@ The loadings lie among the fit's constants, which do not follow what happens to 
 import numpy as np
 
 from pymc_block._util.messages import warn
-from pymc_block.engines.base import Posterior
+from pymc_block.engines.base import Posterior, Sampling
 
+#: About how many numbers the whole draws may take, and how many of them there are at least.
+KEPT_FLOATS, LEAST_KEPT = 22_000_000, 100
 #: So many of its weights identify a draw.
 _FINGERPRINT = 4
+
+
+def kept_positions(n: int, K: int, q: int, sampling: Sampling) -> np.ndarray:
+    """The draws of each chain that a fit keeps whole, evenly spaced."""
+    most = max(LEAST_KEPT, KEPT_FLOATS // (n * (q + 3) + (K + q) ** 2))
+    count = min(sampling.draws, -(-most // sampling.chains))
+    return np.arange(count) * sampling.draws // count
 
 
 def kept_index(posterior: Posterior) -> np.ndarray:

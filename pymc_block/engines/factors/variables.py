@@ -1,16 +1,22 @@
-"""Given the scores, each variable is a regression. `model.factors.prior` has the symbols."""
+"""Variational EM for each variable's coefficients b = (w, L), its noise, and their priors.
 
-from collections.abc import Callable
+These are the steps of the Gibbs sweep, with means and variances in place of draws. The rows' scores
+are taken to be independent of the coefficients, and each variance of a prior is replaced by the
+inverse of its expected inverse. `model.factors.prior` has the symbols.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy import optimize, special
 
 from pymc_block._util.batches import batches
-from pymc_block.engines.factors.core import draw_rate, inverse_gamma
+from pymc_block.engines.factors.core import expected_rate
+from pymc_block.engines.factors.expectations import ScoreMoments
 from pymc_block.labels.partition import Partition
 from pymc_block.model.factors import prior as fp
-from pymc_block.numerics.slice import slice_step
+
+_ROUGHLY = {"xatol": 0.01}
 
 
 class Products(NamedTuple):
@@ -35,167 +41,141 @@ class Products(NamedTuple):
         return self.xx + w * (w * self.gg - 2 * self.xg) + dot(L, L * ff) - 2 * dot(L, left)
 
 
-class CoefficientPosterior(NamedTuple):
-    """The posterior of some variables' coefficients, given their noise variances d.
-
-    Given its sign, w has this ``precision`` and the mean (``linear`` + sign / t) / ``precision``.
-    Given w, L has the variances d ``gain`` and the mean ``gain`` xf − w ``slope``.
-    """
-
-    gain: np.ndarray
-    slope: np.ndarray
-    precision: np.ndarray
-    linear: np.ndarray
-    mean_sign: np.ndarray
-    mean_w: np.ndarray
-
-
-class Variables:
-    """One chain's w, L and d. ``mean_w`` and ``mean_L`` are their conditional means."""
+class ExpectedVariables:
+    """``w`` and ``L`` are means. ``variance`` is that of each b'z, for scores like the rows'."""
 
     def __init__(self, prior: fp.FactorPrior, blocks: Partition) -> None:
         start, self.prior, self.blocks = prior.start, prior, blocks
         self.w, self.L, self.d = start.signs.copy(), start.loadings.copy(), start.noise.copy()
-        self.mean_w, self.mean_L, self.signs = self.w.copy(), self.L.copy(), self.w.copy()
-        #: Only some draws need ``mean_L``.
-        self.wants_means = False
         self.spread, self.local = np.full(blocks.K, 0.1), np.ones(blocks.n)
         self.tau = (self.L**2).mean(axis=0) + prior.loading_scale
         self.delta, self.shape = blocks.sum(self.d) / blocks.sizes, 1.0
+        size = blocks.K + self.L.shape[1]
+        #: Σ Cov(b_i) / d_i, which the scores' precision gains.
+        self.uncertainty, self.variance = np.zeros((size, size)), np.zeros(blocks.n)
 
-    def update(
+    def fit(
         self,
         x: np.ndarray,
         z: np.ndarray,
         weights: np.ndarray,
-        short: np.ndarray,
-        seen: np.ndarray,
-        pull: np.ndarray,
-        power: float,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """Given centred and filled columns x (n, T), scores (T, K + q) and row weights (T,).
+        moments: ScoreMoments,
+        gappy: np.ndarray,
+        rows: np.ndarray,
+    ) -> None:
+        """Given columns x (n, T) with zeros for missing values, and the ``rows`` (n,) of each."""
+        (n, q), K, codes, root = self.L.shape, self.blocks.K, self.blocks.codes, np.sqrt(self.tau)
+        weighted = np.ascontiguousarray(z.T * weights)
+        xx, xg, xf = np.empty(n), np.empty(n), x @ (weighted[K:].T * root)
+        for b in batches(n, 64 * len(z)):  # pieces that stay in the cache
+            xx[b], xg[b] = x[b] ** 2 @ weights, dot(x[b], weighted[codes[b]])
+        self.uncertainty[:] = 0.0
+        self._squares, self._deviations = np.empty((n, q)), np.empty(n)
+        self._typical, self._share = moments.total / rows.max(), rows / rows.max()
 
-        The columns ``short`` use only the cells that are ``seen`` (len(short), T): their own
-        filled cells would hold them still. First each g_k is multiplied by `_stretch`'s α_k, and
-        those (K,) are returned.
+        i, S = np.delete(np.arange(n), gappy), moments.total
+        ff, axes = np.linalg.eigh(S[K:, K:] * np.outer(root, root))
+        gg, gf = np.diag(S)[codes[i]], (S[:K, K:] * root @ axes)[codes[i]]
+        self._expect(i, Products(xx[i], xg[i], gg, xf[i] @ axes, gf, ff, axes, rows[i]))
+        for b in batches(len(gappy), 4 * (q + 1) ** 2):
+            i, S = gappy[b], moments.own[b]
+            ff, axes = np.linalg.eigh(S[:, 1:, 1:] * np.outer(root, root))
+            products = xx[i], xg[i], S[:, 0, 0], turn(xf[i], axes), turn(S[:, 0, 1:] * root, axes)
+            self._expect(i, Products(*products, ff, axes, rows[i]))
+        shapes = self.shape + rows / 2
+        logs = np.log(self.d * shapes) - special.digamma(shapes)
+        self._fit_shrinkage()
+        self._fit_noise_prior(logs.sum())
+
+    def _expect(self, i: np.ndarray, p: Products) -> None:
+        """The variables' coefficients, and then their noise.
+
+        Given its sign, w has this ``precision`` and the mean (``linear`` + sign / t) / precision.
+        Given w, L has the variances d ``gain`` and the mean ``gain`` xf − w ``slope``.
         """
-        K, codes, T = self.blocks.K, self.blocks.codes, len(z)
-        g, f, old = np.ascontiguousarray(z[:, :K].T), z[:, K:] * np.sqrt(self.tau), self.d.copy()
-        ff, axes = np.linalg.eigh(f.T * weights @ f)
-        turned, ug = weights[:, None] * f @ axes, g * weights
-        xx, xg = np.empty((2, len(x)))
-        for b in batches(len(x), 64 * T):  # pieces that stay in the cache
-            xx[b], xg[b] = x[b] ** 2 @ weights, dot(x[b], ug[codes[b]])
-        gg, gf = dot(g, ug), g @ turned
-        alpha = self._stretch(xg, gg, ug @ z[:, K:], pull, power, rng)
-        g = g * alpha[:, None]
-        xg, gg, gf = xg * alpha[codes], (gg * alpha**2)[codes], (gf * alpha[:, None])[codes]
-        self._draw(slice(None), Products(xx, xg, gg, x @ turned, gf, ff, axes, T), old, rng)
-        for b in batches(len(short), T * (f.shape[1] + 1)):
-            i, u = short[b], seen[b] * weights
-            ff, axes = np.linalg.eigh(f.T * u[:, None] @ f)
-            own = g[codes[i]]
-            xx, xg, gg = ((u * a).sum(axis=1) for a in (x[i] ** 2, x[i] * own, own**2))
-            xf, gf = (turn(u * a @ f, axes) for a in (x[i], own))
-            self._draw(i, Products(xx, xg, gg, xf, gf, ff, axes, seen[b].sum(axis=1)), old, rng)
-        self.update_shrinkage(self.L**2, (self.w - self.signs) ** 2, np.log(self.d).sum(), rng)
-        return alpha
-
-    def _stretch(
-        self,
-        xg: np.ndarray,
-        gg: np.ndarray,
-        gf: np.ndarray,
-        pull: np.ndarray,
-        power: float,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """A factor α for each g_k, for its rows of Γ and Ω, and for √ψ_k.
-
-        Where the members say little about g_k, it and its variance would hold each other still.
-        The likelihood is normal in α. The priors that change, with the Jacobian,
-        give α^``power`` exp(−``pull`` α²). Metropolis's rule deals with the power.
-        """
-        blocks, share = self.blocks, self.w / self.d
-        precision = gg * np.bincount(blocks.codes, share * self.w) + 2 * pull
-        linear = np.bincount(blocks.codes, share * (xg - dot(self.L, gf[blocks.codes])))
-        alpha = (linear + np.sqrt(precision) * rng.standard_normal(blocks.K)) / precision
-        return np.where(rng.random(blocks.K) < alpha.clip(0) ** power, alpha, 1)
-
-    def regression(self, i: slice | np.ndarray, p: Products, d: np.ndarray) -> CoefficientPosterior:
-        """For the variables i."""
-        t = self.spread[self.blocks.codes[i]]
+        codes, d = self.blocks.codes[i], self.d[i]
+        t = self.spread[codes]
         gain = np.reciprocal(p.ff.clip(0) + (d / self.local[i])[:, None])
         slope = gain * p.gf
         precision = (p.gg - dot(slope, p.gf)).clip(0) / d + 1 / t
         linear = (p.xg - dot(slope, p.xf)) / d
         mean_sign = np.tanh(linear / (t * precision))
-        mean_w = (linear + mean_sign / t) / precision
-        return CoefficientPosterior(gain, slope, precision, linear, mean_sign, mean_w)
-
-    def _draw(
-        self, i: slice | np.ndarray, p: Products, noise: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        """The sign with w and L integrated out, then w with L integrated out, then L, then d."""
-        codes, d = self.blocks.codes[i], noise[i]
-        t = self.spread[codes]
-        gain, slope, precision, linear, mean_sign, mean_w = self.regression(i, p, d)
-        signs = np.where(rng.uniform(-1, 1, len(d)) < mean_sign, 1.0, -1.0)
-        w = (linear + signs / t) / precision + rng.standard_normal(len(d)) / np.sqrt(precision)
+        w = (linear + mean_sign / t) / precision
+        pull = 1 / (t * precision)  # of the sign on w
+        w_variance = 1 / precision + pull**2 * (1 - mean_sign**2)
         left = p.xf - w[:, None] * p.gf
-        L = rng.standard_normal(gain.shape)
-        L *= np.sqrt(gain * d[:, None])
-        L += gain * left
-        squares = p.squares(w, L, left).clip(0) + fp.JITTER * p.rows
-        self.d[i] = inverse_gamma(
-            self.shape + p.rows / 2, self.shape * self.delta[codes] + squares / 2, rng
-        )
-        self.signs[i], self.w[i], self.mean_w[i] = signs, w, mean_w
+        L = gain * left
+        # L moves against w by the slope, so an error of w leaves this much of g unexplained.
+        unexplained = p.gg - 2 * dot(slope, p.gf) + dot(slope, slope * p.ff)
+        errors = d * (gain * p.ff).sum(axis=1) + w_variance * unexplained
+        squares = (p.squares(w, L, left) + errors).clip(0) + fp.JITTER * p.rows
+        self.d[i] = (self.shape * self.delta[codes] + squares / 2) / (self.shape + p.rows / 2)
+
         back = p.axes.swapaxes(-1, -2) * np.sqrt(self.tau)
-        self.L[i] = turn(L, back)
-        if self.wants_means:
-            self.mean_L[i] = turn(gain * p.xf - mean_w[:, None] * slope, back)
+        self.w[i], self.L[i], slope = w, turn(L, back), turn(slope, back)
+        self._squares[i] = self.L[i] ** 2 + turn(d[:, None] * gain, back**2)
+        self._squares[i] += w_variance[:, None] * slope**2
+        self._deviations[i] = (w - mean_sign) ** 2 + 1 / precision
+        self._deviations[i] += (1 - pull) ** 2 * (1 - mean_sign**2)
+        self._add_errors(i, w_variance / d, slope, gain, back, d)
 
-    def update_shrinkage(
-        self, squares: np.ndarray, deviations: np.ndarray, logs: float, rng: np.random.Generator
+    def _add_errors(
+        self,
+        i: np.ndarray,
+        on_w: np.ndarray,
+        slope: np.ndarray,
+        gain: np.ndarray,
+        back: np.ndarray,
+        d: np.ndarray,
     ) -> None:
-        """The priors' parameters, given L², (w − sign)² and the sum of log d."""
-        blocks, (n, q) = self.blocks, self.L.shape
+        """Put Cov(b) / d into ``variance`` and ``uncertainty``.
 
-        def total(x: np.ndarray) -> np.ndarray:
-            return np.bincount(blocks.codes, x)
+        It is ``on_w`` vv' for v = (1, −``slope``), plus ``back``' diag(``gain``) ``back`` for L.
+        """
+        K, codes, S = self.blocks.K, self.blocks.codes[i], self._typical
+        along = S[codes, codes] - 2 * dot(slope, S[codes, K:]) + dot(slope @ S[K:, K:], slope)
+        of_axes = (back @ S[K:, K:] * back).sum(axis=-1)
+        self.variance[i] = d * (on_w * along + (gain * of_axes).sum(axis=1))
 
-        scale = draw_rate(1 / self.spread, fp.SPREAD_SHAPE, fp.SPREAD_RATE, rng)
-        self.spread = inverse_gamma(
-            fp.SPREAD_SHAPE + blocks.sizes / 2, scale + total(deviations) / 2, rng
-        )
-        self.local = inverse_gamma(
-            fp.LOCAL_SHAPE + q / 2, fp.LOCAL_SHAPE + squares @ (0.5 / self.tau), rng
-        )
-        self.tau = inverse_gamma(
-            fp.FACTOR_SHAPE + n / 2, self.prior.loading_scale + (0.5 / self.local) @ squares, rng
-        )
+        # A row's scores meet the errors of only those variables that the row has.
+        on_w, gain = self._share[i] * on_w, self._share[i, None] * gain
+        total, cross = self.uncertainty, np.zeros((K, len(self.tau)))
+        np.add.at(cross, codes, -on_w[:, None] * slope)
+        total[:K, :K] += np.diag(np.bincount(codes, on_w, K))
+        total[:K, K:] += cross
+        total[K:, :K] += cross.T
+        total[K:, K:] += slope.T * on_w @ slope
+        if back.ndim == 2:
+            total[K:, K:] += back.T * gain.sum(axis=0) @ back
+        else:
+            total[K:, K:] += np.tensordot(back * gain[..., None], back, ([0, 1], [0, 1]))
 
-        # The shape a, with each δ_k integrated out, and then those.
-        rate = draw_rate(self.delta, fp.BLOCK_SHAPE, fp.BLOCK_RATE, rng)
-        precisions = total(1 / self.d)
-        low, high = self.prior.shape_range
+    def _fit_shrinkage(self) -> None:
+        """t, c and τ."""
+        blocks, (n, q), squares = self.blocks, self.L.shape, self._squares
+        scale = expected_rate(1 / self.spread, fp.SPREAD_SHAPE, fp.SPREAD_RATE)
+        deviations = np.bincount(blocks.codes, self._deviations)
+        self.spread = (scale + deviations / 2) / (fp.SPREAD_SHAPE + blocks.sizes / 2)
+        self.local = (fp.LOCAL_SHAPE + squares @ (0.5 / self.tau)) / (fp.LOCAL_SHAPE + q / 2)
+        scales = self.prior.loading_scale + (0.5 / self.local) @ squares
+        self.tau = scales / (fp.FACTOR_SHAPE + n / 2)
 
-        def target(step: float) -> float:
-            if not low <= (a := self.shape * np.exp(step)) <= high:
-                return -np.inf
+    def _fit_noise_prior(self, logs: float) -> None:
+        """The likeliest shape a, with each δ_k integrated out, and then those. ``logs`` is the
+        expected sum of log d."""
+        blocks = self.blocks
+        rate = expected_rate(self.delta, fp.BLOCK_SHAPE, fp.BLOCK_RATE)
+        precisions = np.bincount(blocks.codes, 1 / self.d)
+
+        def energy(step: float) -> float:
+            a = self.shape * np.exp(step)
             shapes = fp.BLOCK_SHAPE + a * blocks.sizes
-            blockwise = gammaln(shapes) - shapes * np.log(rate + a * precisions)
-            return n * (a * np.log(a) - gammaln(a)) - a * logs + blockwise.sum()
+            blockwise = special.gammaln(shapes) - shapes * np.log(rate + a * precisions)
+            return a * logs - blocks.n * (a * np.log(a) - special.gammaln(a)) - blockwise.sum()
 
-        self.shape *= np.exp(self.move_shape(target, rng))
-        shapes = fp.BLOCK_SHAPE + self.shape * blocks.sizes
-        self.delta = rng.standard_gamma(shapes) / (rate + self.shape * precisions)
-
-    def move_shape(self, target: Callable[[float], float], rng: np.random.Generator) -> float:
-        """A step of log a, whose log density is ``target``."""
-        return slice_step(target, target(0.0), 8 / np.sqrt(self.blocks.n), rng)[0]
+        bounds = np.log(np.array(self.prior.shape_range) / self.shape)
+        self.shape *= np.exp(optimize.minimize_scalar(energy, bounds=bounds, options=_ROUGHLY).x)
+        self.delta = (fp.BLOCK_SHAPE + self.shape * blocks.sizes) / (rate + self.shape * precisions)
 
 
 def turn(L: np.ndarray, axes: np.ndarray) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Variational EM for blocks with factors (Bishop, 1999), under the prior of `fit`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_block.algebra.gaps import Gaps
 from pymc_block.algebra.lowrank import Conditional, Design, LowRank
-from pymc_block.engines.factors.expectations import ExpectedCore, ExpectedVariables, score_moments
-from pymc_block.engines.factors.variables import dot
+from pymc_block.engines.factors.core import ExpectedCore
+from pymc_block.engines.factors.expectations import score_moments
+from pymc_block.engines.factors.variables import ExpectedVariables, dot
 from pymc_block.model.factors import prior as fp
 from pymc_block.model.factors.start import components
 from pymc_block.model.problem import Problem
@@ -22,7 +25,7 @@ _DIRECTIONS = 2
 _MOST_FEEDBACK = 0.9
 
 
-class _WeightedRows:
+class WeightedRows:
     """The standardised columns ``x`` (n, T) less their mean ``mu``, with zeros for missing values.
 
     ``terms`` and ``weights`` are those of Student-t rows.
@@ -58,10 +61,21 @@ class _WeightedRows:
         return z
 
 
-def fit_variational(problem: Problem) -> NewRow:
-    """A new row's mean and scale matrix. Nothing is random, so it repeats exactly."""
-    blocks, prior, T = problem.partition, fp.FactorPrior.of(problem), len(problem.values)
-    rows = _WeightedRows(problem, prior)
+class VariationalFit(NamedTuple):
+    """Where EM ended. The scores have the distribution ``given``, and the means (T, K + q)."""
+
+    rows: WeightedRows
+    variables: ExpectedVariables
+    core: ExpectedCore
+    given: Conditional
+    scores: np.ndarray
+    converged: bool
+
+
+def variational_em(problem: Problem, prior: fp.FactorPrior, most_rounds: int) -> VariationalFit:
+    """Nothing is random, so it repeats exactly."""
+    blocks, T = problem.partition, len(problem.values)
+    rows = WeightedRows(problem, prior)
     counts, used = problem.observed.sum(axis=0), problem.mean.dof
     gappy, kept = np.flatnonzero(counts < T), 1 - used / T
     variables, core = ExpectedVariables(prior, blocks), ExpectedCore(prior)
@@ -70,7 +84,7 @@ def fit_variational(problem: Problem) -> NewRow:
 
     design = Design(blocks, variables.w, variables.L)  # which change in place
     before = np.array(np.inf)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(most_rounds):
         matrix = LowRank(variables.d, design, core.harmonic)
         given = Conditional(matrix, extra=variables.uncertainty)
         now = _landmarks(LowRank(variables.d + variables.variance, design, core.Phi), given)
@@ -80,7 +94,15 @@ def fit_variational(problem: Problem) -> NewRow:
         before, moments = now, score_moments(given, z, rows.weights, rows.gaps, gappy, kept)
         variables.fit(rows.x, z, rows.weights, moments, gappy, counts - used)
         core.fit(moments.total, T - used)
+    return VariationalFit(rows, variables, core, given, z, bool(converged))
 
+
+def fit_variational(problem: Problem) -> NewRow:
+    """A new row's mean and scale matrix."""
+    blocks, prior, T = problem.partition, fp.FactorPrior.of(problem), len(problem.values)
+    rows, variables, core, given, z, converged = variational_em(problem, prior, _MOST_ROUNDS)
+    counts, used = problem.observed.sum(axis=0), problem.mean.dof
+    design = Design(blocks, variables.w, variables.L)
     residuals = np.where(problem.observed, rows.x.T - design.times(z), 0.0)
     residuals *= np.sqrt(rows.weights[:, None] / variables.d)
     error = variables.uncertainty / blocks.n
@@ -95,7 +117,7 @@ def fit_variational(problem: Problem) -> NewRow:
         noise * (1 + used / counts), design._replace(loadings=loadings), Phi * (1 + used / T)
     )
     mean = prior.mean + prior.unit * rows.mu
-    return NewRow(mean, matrix.scaled(prior.unit), rows.terms, bool(converged))
+    return NewRow(mean, matrix.scaled(prior.unit), rows.terms, converged)
 
 
 def _shared_error(

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_block.algebra import canonical
 from pymc_block.engines.base import Engine, Posterior, Sampling
+from pymc_block.engines.gibbs.engine import Gibbs
 from pymc_block.engines.nuts.engine import Nuts
 from pymc_block.engines.predictive import average_or_integral
 from pymc_block.engines.recording import describe
@@ -44,18 +45,19 @@ class ForGroups(Engine):
 
         return GroupedRows(self.rows(posterior), of_place, places, numbers)
 
-    def log_predictive(
-        self, posterior: Posterior, new: Problem, densities: np.ndarray | None = None
+    def predictive_density(
+        self, posterior: Posterior, new: Problem, densities: np.ndarray | None
     ) -> np.ndarray:
-        """The average over the draws where many of them carry it, and otherwise the integral."""
-        if not new.observation.has_density:
-            return super().log_predictive(posterior, new)
         places, result = by_group(new).groups.codes, np.empty(len(new.values))
         for rows in split_by(places):
             own = at_place(posterior, new, int(places[rows[0]]))
             alone = replace(new.take(rows), grouping=Grouping())
             result[rows] = average_or_integral(super().row_model(own, alone), own, alone)
         return result
+
+
+class GroupGibbs(ForGroups, Gibbs):
+    """The Gibbs sampler."""
 
 
 class GroupNuts(ForGroups, Nuts):

@@ -41,12 +41,9 @@ class Nuts(Engine):
         summaries = problem.mean.summaries(problem)
         return Posterior(problem.partition, draws, {}, summaries, {"scales": scales})
 
-    def log_predictive(
-        self, posterior: Posterior, new: Problem, densities: np.ndarray | None = None
+    def predictive_density(
+        self, posterior: Posterior, new: Problem, densities: np.ndarray | None
     ) -> np.ndarray:
-        """The average over the draws where many of them carry it, and otherwise the integral."""
-        if not new.observation.has_density:
-            return super().log_predictive(posterior, new)
         rows = self.row_model(posterior, new)
         if len(rows) < LEAST_EFFECTIVE:  # too few for the moments that the integral rests on
             return plain_average(rows, new.values)

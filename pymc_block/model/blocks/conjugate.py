@@ -133,9 +133,7 @@ class Conjugate:
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Independent draws of a square root F (count, K, K) of A = FF', and of λ (count, K)."""
         K, v = len(self.sizes), average_direction(self.sizes)
-        U = np.zeros((count, K, K))
-        U.reshape(count, -1)[:, _below_diagonal(K)] = rng.standard_normal((count, K * (K - 1) // 2))
-        U.reshape(count, -1)[:, :: K + 1] = np.sqrt(rng.chisquare(self.bartlett_dof, (count, K)))
+        U = draw_bartlett(np.broadcast_to(self.bartlett_dof, (count, K)), rng)
         F = self.root @ invert_lower(U)
         # Rescale along the overall average, so that its variance has its own distribution.
         loading = v @ F
@@ -145,6 +143,15 @@ class Conjugate:
         F += (F @ loading[..., None]) * (stretch * loading)[:, None, :]
         lam = self.lam_scale / rng.chisquare(self.lam_dof, (count, K))
         return F, np.where(self.sizes > 1, lam, PLACEHOLDER)
+
+
+def draw_bartlett(dof: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Bartlett's matrices (count, K, K): χ(``dof``) on the diagonal, and standard normal below."""
+    count, K = dof.shape
+    U = np.zeros((count, K * K))
+    U[:, _below_diagonal(K)] = rng.standard_normal((count, K * (K - 1) // 2))
+    U[:, :: K + 1] = np.sqrt(rng.chisquare(dof))
+    return U.reshape(count, K, K)
 
 
 @lru_cache(maxsize=4)

@@ -13,20 +13,21 @@ from pymc_block.labels.partition import Partition
 from pymc_block.model.rows import RowModel, Terms
 
 
-def mean_correlations(matrix: LowRank, variances: np.ndarray | None = None) -> np.ndarray:
-    """``rho`` (K, K): one matrix's mean correlation of distinct variables, by pair of blocks.
-
-    Its ``variances`` may be passed if they are at hand.
-    """
+def mean_correlations(matrix: LowRank) -> np.ndarray:
+    """``rho`` (K, K): one matrix's mean correlation of distinct variables, by pair of blocks."""
     noise, design, core = matrix
-    sizes = design.blocks.sizes
-    variances = matrix.variances() if variances is None else variances
-    rho = design.scaled(variances**-0.5).block_totals(core) / np.outer(sizes, sizes)
-    unique = np.bincount(design.blocks.codes, noise / variances) / sizes
-    within = (sizes * rho.diagonal() - (1 - unique)) / np.maximum(sizes - 1, 1)
-    unused = placeholders(rho + np.diag(unique / sizes))
-    np.fill_diagonal(rho, np.where(sizes > 1, within, unused))
-    return rho
+    sizes, variances = design.blocks.sizes, matrix.variances()
+    totals = design.scaled(variances**-0.5).block_totals(core)
+    totals += np.diag(np.bincount(design.blocks.codes, noise / variances))
+    return between_distinct(totals / np.outer(sizes, sizes), sizes)
+
+
+def between_distinct(means: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Turn the means (..., K, K) of all of each block's correlations into ``rho``, in place."""
+    k = np.arange(len(sizes))
+    within = (sizes * means[..., k, k] - 1) / np.maximum(sizes - 1, 1)
+    means[..., k, k] = np.where(sizes > 1, within, placeholders(means))
+    return means
 
 
 @dataclass(frozen=True, eq=False)

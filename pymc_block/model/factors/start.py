@@ -1,6 +1,6 @@
 """A first look at the rows: the members' signs, rough scores, and how many factors to allow."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -72,15 +72,16 @@ def find_start(x: np.ndarray, blocks: Partition, factors: int | Literal["auto"])
     return Start(signs, g, f, hidden[:, : max(found, 1)], loadings, noise)
 
 
-def disperse(start: Start, x: np.ndarray, blocks: Partition, rng: np.random.Generator) -> Start:
-    """One chain's own start, with ``signs`` that are weights found afresh from a random guess.
+def disperse(
+    start: Start, x: np.ndarray, blocks: Partition, rng: np.random.Generator
+) -> np.ndarray:
+    """One chain's own weights (n,), found afresh from a random guess.
 
     The few rounds agree on what the rows x (T, n) determine, and leave the rest to chance. So the
     chains can disagree, and say so, where a block's members fall into unrelated camps.
     """
     w = _leading_weights(x, blocks, rng.standard_normal(blocks.n), rounds=4)
-    w *= np.where(blocks.sum(w * start.signs) < 0, -1.0, 1.0)[blocks.codes]
-    return replace(start, signs=w, g=blocks.sum(x * w) / blocks.sizes)
+    return w * np.where(blocks.sum(w * start.signs) < 0, -1.0, 1.0)[blocks.codes]
 
 
 def _leading_weights(x: np.ndarray, blocks: Partition, w: np.ndarray, rounds: int) -> np.ndarray:

@@ -18,6 +18,7 @@ import pandas as pd
 
 from pymc_block._util.batches import batches
 from pymc_block.algebra import canonical
+from pymc_block.model.blocks.conjugate import draw_bartlett
 from pymc_block.model.groups.prior import (
     ASPECTS,
     BLOCK_MEAN,
@@ -26,7 +27,6 @@ from pymc_block.model.groups.prior import (
     GroupPrior,
     Strengths,
     aspects_of,
-    draw_bartlett,
     rotation,
 )
 from pymc_block.model.problem import Arrays, Dims, Grouping, Model, Problem, Stored

@@ -103,7 +103,7 @@ def rotation(sizes: np.ndarray) -> np.ndarray:
 
 def strength(spread: Any) -> Any:
     """The rows that a centre is worth to groups with this spread."""
-    return 1 / (spread**2 + 1 / _MOST_STRENGTH)
+    return 1 / (spread * spread + 1 / _MOST_STRENGTH)
 
 
 class Strengths(NamedTuple):
@@ -137,17 +137,10 @@ class Strengths(NamedTuple):
         return self.average[..., None] * first + self.columns * ~first
 
 
-def draw_bartlett(dof: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Bartlett's matrices (..., K, K) for the degrees of freedom (..., K)."""
-    k = np.arange(dof.shape[-1])
-    result = rng.standard_normal((*dof.shape, len(k))) * (k[:, None] > k)
-    result[..., k, k] = np.sqrt(rng.chisquare(dof))
-    return result
-
-
 def log_spread_prior(spread: float) -> float:
     """The log density of a spread's logarithm, up to a constant."""
-    tail = log1p((spread / SPREAD_SCALE) ** 2 / SPREAD_DOF)
+    standard = spread / SPREAD_SCALE
+    tail = log1p(standard * standard / SPREAD_DOF)
     return log(spread) - (SPREAD_DOF + 1) / 2 * tail
 
 

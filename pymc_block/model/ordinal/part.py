@@ -14,7 +14,7 @@ import numpy as np
 from pymc_block.model.observation import Normal
 from pymc_block.model.ordinal.rows import OrdinalRows
 from pymc_block.model.ordinal.start import FirstGuess, NormalScores, drawn_cells
-from pymc_block.model.problem import Arrays, Dims, Observation, Problem, Starter, Stored
+from pymc_block.model.problem import Arrays, Dims, Observation, Problem, Stored
 from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table
 from pymc_block.tables.coordinates import FEATURE
@@ -23,8 +23,6 @@ from pymc_block.tables.ordinal_categories import Categories
 CATEGORY, RANK = "category", "rank"
 #: The draws and summaries, with variables on their last axis, that locate and scale a column.
 _LOCATIONS, _SCALES = ("mu", "average_mu"), ("sigma", "kept_sigma")
-#: The summaries that serve only to approximate a density.
-_FOR_DENSITIES = ("marginal_", "beta_", "residual_")
 
 _guesses: WeakKeyDictionary[Problem, FirstGuess] = WeakKeyDictionary()
 
@@ -82,12 +80,6 @@ class Ordinal(Observation):
     def shapes(self, problem: Problem) -> dict[str, tuple[int, ...]]:
         return {"cutpoints": (problem.partition.n, len(self.categories.layout[0]))}
 
-    def gibbs(self, problem: Problem) -> Starter:
-        from pymc_block.model.ordinal.step import OrdinalStep  # loads Numba
-
-        guess = self.guess(problem)
-        return lambda chain, rng: OrdinalStep(guess, self.categories, problem.partition, chain)
-
     def finish(self, problem: Problem, draws: Arrays, summaries: Arrays) -> None:
         ordinal = self.unitless(problem)
         unit = np.where(ordinal, draws["sigma"], 1.0)
@@ -97,13 +89,13 @@ class Ordinal(Observation):
         if "beta" in draws:
             draws["beta"] /= unit[:, :, None]
         for arrays in (draws, summaries):
-            for name in arrays.keys() & {*_LOCATIONS, *_SCALES}:
-                arrays[name][..., ordinal] = name in _SCALES
+            for name in arrays.keys() & _LOCATIONS:
+                arrays[name][..., ordinal] = 0.0
+            for name in arrays.keys() & _SCALES:
+                arrays[name][..., ordinal] = 1.0
         if ordinal.all():
             del draws["sigma"]
             draws.pop("mu", None)
-        for name in [name for name in summaries if name.startswith(_FOR_DENSITIES)]:
-            del summaries[name]
 
     def rows(self, rows: RowModel, draws: Arrays, constants: Arrays) -> RowModel:
         places, cutpoints = self.categories.layout[1], draws["cutpoints"]

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.model.ordinal.cutpoints import standard_bounds
 from pymc_block.numerics import normal
 
 _LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
@@ -61,7 +60,7 @@ def scan(
     (D, n, T), m, q = latent.shape, draws.core.shape[1], draws.loadings.shape[2]
     gain, sd, h = np.empty((n, m)), np.empty(n), np.empty((m, T))
     work = np.empty((7, T))
-    mean, sharp, low, high = work[0], work[1], work[2], work[3]
+    mean, inverse_sd, low, high = work[0], work[1], work[2], work[3]
     below, mass, z = work[4], work[5], work[6]
     for d in range(D):
         w, L = draws.weights[d], draws.loadings[d]
@@ -87,9 +86,10 @@ def scan(
                 slope, total = gain[i, j], h[j]
                 for t in range(T):
                     mean[t] -= slope * total[t]
-            sharp.fill(1 / sd[i])
+            inverse_sd.fill(1 / sd[i])
             count, deviation = cells.counts[i], sd[i]
-            standard_bounds(draws.bounds[d, i, : count + 1], cells.codes[i], mean, sharp, low, high)
+            bounds = draws.bounds[d, i, : count + 1]
+            normal.standard_bounds(bounds, cells.codes[i], mean, inverse_sd, low, high)
             normal.interval_mass(low, high, count != 2, below, mass)
             if step >= again:
                 normal.logs(mass, out)

@@ -8,9 +8,7 @@ from scipy.special import ndtri
 
 from pymc_block.algebra.rotation import project
 from pymc_block.model.blocks.moments import Moments
-from pymc_block.model.blocks.precision import Precision
 from pymc_block.model.blocks.shrinkage import choose_shrinkage
-from pymc_block.model.chain import Coefficients, ConditionalRows
 from pymc_block.model.problem import Problem
 from pymc_block.tables.ordinal_categories import Categories
 
@@ -121,13 +119,15 @@ def _impute(
 
     The correlations of normal scores are too low, and for rare outcomes several times so.
     """
-    from pymc_block.model.ordinal.latent import Answers, update_latent  # loads Numba
+    # These load Numba.
+    from pymc_block.model.ordinal.imputation import impute
+    from pymc_block.numerics.rows import ConditionalRows
 
     blocks, (T, n) = problem.partition, latent.shape
-    order, ends = blocks.indicator.indices, blocks.indicator.indptr.astype(np.intp)
-    answers = Answers(margins.codes[order], categories.counts[order], np.ones(n), np.zeros(n, bool))
-    bounds, back, gaps = margins.bounds[order], np.argsort(order), ~problem.observed
-    filled, none = np.zeros((T, n)), Coefficients.none(n, blocks.K, T)
+    order = blocks.indicator.indices
+    answers = margins.codes[order], categories.counts[order], margins.bounds[order]
+    back, gaps, filled = np.argsort(order), ~problem.observed, np.zeros((T, n))
+    rows = ConditionalRows.of(np.zeros((n, T)), blocks.sizes, np.zeros(T, np.intp))
     for _ in range(rounds):
         residual = problem.mean.shrunk_residuals(problem, latent)
         residual = residual - np.nanmean(residual, axis=0)
@@ -136,12 +136,11 @@ def _impute(
         y0, within = project(residual * theta, blocks)[:2]
         moments = Moments(y0.T @ y0, within.sum(axis=0), T, blocks.sizes)
         A, lam = choose_shrinkage(moments, None, 1.0).prior.update(moments).typical()
-        M = Precision.of(A[None], lam[None], blocks.sizes).M
-        cells, values = (np.ascontiguousarray(x.T[order]) for x in (residual, latent))
-        rows = np.ones(T), np.zeros(T, np.intp)
-        given = ConditionalRows(cells, np.zeros((n, 1)), ends, theta[order], *rows, lam[None], M)
-        np.nan_to_num(values, copy=False)
-        update_latent(given, answers, bounds, values, False, none, False, rng)
-        filled = cells[back].T
+        rows.cells[:], rows.theta[:] = residual.T[order], theta[order]
+        rows.lam[0], rows.inverse[0] = lam, np.linalg.inv(A)
+        rows.sums[:] = (y0 * np.sqrt(blocks.sizes)).T
+        values = np.nan_to_num(np.ascontiguousarray(latent.T[order]), copy=False)
+        impute(rows, *answers, values, rng)
+        filled = rows.cells[back].T
         latent = np.where(gaps, np.nan, values[back].T)
     return np.ascontiguousarray(latent)

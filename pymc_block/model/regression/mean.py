@@ -8,8 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pymc_block._util.batches import batches
-from pymc_block.model.chain import Chain, Step
-from pymc_block.model.problem import Arrays, Dims, Mean, Problem, Starter, Stored
+from pymc_block.model.problem import Arrays, Dims, Mean, Problem, Stored
 from pymc_block.model.regression import exact
 from pymc_block.model.regression.least_squares import LeastSquares
 from pymc_block.model.regression.prior import SlopePrior
@@ -103,15 +102,6 @@ class LinearMean(Mean):
     def shapes(self, problem: Problem) -> dict[str, tuple[int, ...]]:
         return {"beta": (self.covariates.values.shape[1], problem.partition.n)}
 
-    def gibbs(self, problem: Problem) -> Starter:
-        from pymc_block.model.regression.step import SlopeStep  # loads Numba
-
-        def start(chain: Chain, rng: np.random.Generator) -> Step:
-            unit = chain.unit[np.argsort(chain.order)]
-            return SlopeStep(self.prior(problem, unit), problem.observed, chain)
-
-        return start
-
     def exact_draws(
         self, problem: Problem, draws: Arrays, rng: np.random.Generator, cores: int | None
     ) -> Arrays:
@@ -124,7 +114,9 @@ class LinearMean(Mean):
 
     def finish(self, problem: Problem, draws: Arrays, summaries: Arrays) -> None:
         beta, blocks, prior = draws["beta"], problem.partition, self.prior(problem)
-        summaries |= self.summaries(problem) | {"beta_mean": beta.mean(axis=(0, 1))}
+        summaries["covariate_origin"] = prior.fit.origin
+        if problem.observation.has_density:
+            summaries |= self.summaries(problem) | {"beta_mean": beta.mean(axis=(0, 1))}
         if self.is_centred(problem):
             draws["mu"] = draws.get("mu", 0.0) - prior.fit.origin @ beta
         means = (blocks.indicator * (np.sign(prior.unit) / blocks.sizes[blocks.codes])).tocsr()

@@ -8,17 +8,18 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_block as pb
-from pymc_block.engines.gibbs.moves.blocks.sampler import BlockChain
-from pymc_block.engines.gibbs.moves.blocks.state import arrange
-from pymc_block.engines.gibbs.moves.factors.sampler import ChainStore, FactorChain, FactorData
-from pymc_block.engines.recording import allocate
+from pymc_block.algebra.lowrank import Design, LowRank
+from pymc_block.engines.gibbs.moves.blocks.state import BlockVariables
+from pymc_block.engines.gibbs.moves.factors.state import FactorVariables, ScoreCovariance
+from pymc_block.engines.gibbs.state import ChainOutput
 from pymc_block.model.blocks.prior import DefaultPrior
-from pymc_block.model.factors.prior import FactorPrior
 from pymc_block.model.kinds import Options
 from pymc_block.model.regression.least_squares import LeastSquares
 from pymc_block.model.regression.pooling import Estimates, spread_within_blocks
+from pymc_block.numerics.rows import ConditionalRows
 from pymc_block.workflow.problem import read_data, read_problem
 from tests.engines.agreement import assert_agreement, discrepancies, problem, with_covariates
+from tests.engines.joint.check import start_chain
 from tests.oracles import dense, dense_correlation, dense_logpdf, simulate
 from tests.workflow.helpers import CODES, QUIET, RHO, SAMPLE
 
@@ -88,25 +89,39 @@ def test_the_step_draws_from_the_dense_conditional(factors, rng):
     signs = np.where(factors & (np.arange(10) % 3 == 0), -1, 1)
     x, X = with_covariates(problem(rng), rng)
     task = make(x * signs, pb.BlockFactors(CODES, 1) if factors else CODES, X)
+    plan, state = start_chain(task, rng)
+    for move in plan.moves * 20:
+        state.bind(move)()
+    prior, place, rows = (
+        plan.structure.prior,
+        plan.structure.arrangement.places,
+        state[ConditionalRows],
+    )
+    mu, theta = rows.mean[0, place], rows.theta[place]
     if factors:
-        prior = FactorPrior.of(task)
-        chain = FactorChain(task, prior, FactorData.of(task, prior), ChainStore(None, ()), rng)
-        chain.sweep(-20, 0)
-        mu, S = chain.mu, chain.draw.times(np.eye(10))
+        B = Design(task.partition, state[FactorVariables].w[place], state[FactorVariables].L[place])
+        S = LowRank(theta**-2, B, state[ScoreCovariance].Phi).times(np.eye(10))
+        moves = [*plan.moves[:4], *plan.moves[-2:]]  # those of the slopes, and of the scores
     else:
-        prior = DefaultPrior.of(task)
-        out = allocate((1,), task.partition, mu=True) | {"nu": np.empty(1), "lp": np.empty(1)}
-        chain = BlockChain(task, prior, *arrange(task, prior), out, rng)
-        chain.sweep(-20, 0)
-        state, place = chain.state, np.argsort(chain.order)
-        mu, theta = state.mu[place], state.theta[place]
-        S = dense(state.A, state.lam, task.partition.codes) / np.outer(theta, theta)
-    step, slopes = task.mean.gibbs(task)(chain, rng), task.mean.prior(task, prior.unit)
-    draws = np.array([step.update(rng) or step.draw()["beta"] for _ in range(2500)])
+        S = dense(state[BlockVariables].A, rows.lam[0], task.partition.codes) / np.outer(
+            theta, theta
+        )
+        moves = plan.moves[:2]
+    moves, output, draws = (
+        [state.bind(move) for move in moves + plan.records],
+        state[ChainOutput],
+        [],
+    )
+    output.draws = range(1)
+    for _ in range(2500):
+        for move in moves:
+            move()
+        draws.append(output.arrays["beta"][0].copy())
+    slopes = task.mean.prior(task, prior.unit)
     draws = np.linalg.solve(slopes.fit.basis, draws) / slopes.unit
 
     design, unit = slopes.fit.design, slopes.unit / prior.unit
-    B = chain.draw.design.times(np.eye(5)).T / unit[:, None] if factors else np.zeros((10, 0))
+    B = B.times(np.eye(5)).T / unit[:, None] if factors else np.zeros((10, 0))
     inverse = np.linalg.inv(
         dense_prior(slopes) + np.kron(np.eye(2), B @ B.T) * slopes.score_width**2
     )

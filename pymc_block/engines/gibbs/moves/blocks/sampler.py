@@ -1,104 +1,107 @@
-"""One chain for a pure block matrix: the kernels' state, and what other parts may do to it."""
+"""The prior, the start and the results of the chains for a pure block matrix."""
 
 import numpy as np
 
-from pymc_block.algebra.canonical import outer
-from pymc_block.engines.gibbs.moves.blocks.state import Columns, MatrixPrior, scattered_start
-from pymc_block.engines.gibbs.moves.blocks.sweep import run_sweeps
-from pymc_block.engines.gibbs.moves.blocks.variables import add_up
-from pymc_block.engines.gibbs.moves.joint.stretch_blocks import stretch_matrix
+from pymc_block._util.batches import batches
+from pymc_block.engines.base import Posterior, Sampling
+from pymc_block.engines.gibbs.moves.blocks.state import BlockDraws, BlockPrior, BlockVariables
+from pymc_block.engines.gibbs.moves.tails import start_nu
+from pymc_block.engines.gibbs.predictive import Marginal
+from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, StructureSampler
+from pymc_block.engines.recording import allocate, describe
+from pymc_block.model.blocks.conjugate import average_direction
+from pymc_block.model.blocks.precision import Precision
 from pymc_block.model.blocks.prior import DefaultPrior
-from pymc_block.model.chain import Chain, Common, ConditionalRows, StretchPrior
 from pymc_block.model.problem import Arrays, Problem
-from pymc_block.model.raising import raise_blocks
+from pymc_block.numerics.rows import ConditionalRows, add_up
+
+#: About how many cells a kernel visits between two chances to stop.
+_WORK = 20_000_000
+#: Nothing adapts, so a chain need only forget its start. Most entries do so in a few sweeps, and
+#: the slowest in benchmarks/calibration.py in about thirty.
+_WARM_UP = 200
+#: Where a draw takes at least this many sweeps, half as many draws are still 400 sweeps.
+_MANY_SWEEPS = 4
 
 
-class BlockChain(Chain):
-    """It stores ``A``, ``lam``, ``sigma``, ``mu``, ``nu`` and ``lp`` in ``out``, unscaled."""
+class BlockSampler(StructureSampler):
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.prior = DefaultPrior.of(problem)
+        self.arrangement = Arrangement.of(problem, self.prior.mean, self.prior.unit)
+        thinned = problem.observation.sweeps(problem) >= _MANY_SWEEPS
+        self.warm_up = _WARM_UP // 2 if thinned else _WARM_UP
+        (T, n), K = problem.values.shape, problem.partition.K
+        missing = T * n - int(self.prior.counts.sum())
+        self.stride = 1 + _WORK // (T * (n + K * K // 4 + 50) + K**3 + 20 * missing)
 
-    def __init__(
-        self,
-        problem: Problem,
-        prior: DefaultPrior,
-        columns: Columns,
-        matrix: MatrixPrior,
-        out: Arrays,
-        rng: np.random.Generator,
-    ) -> None:
-        self.columns, self.matrix, self.rng = columns, matrix, rng
-        self.order = problem.partition.indicator.indices.astype(np.intp)
-        self.mean, self.unit = prior.mean[self.order], prior.unit[self.order]
-        self.state = scattered_start(columns, matrix, prior, problem, rng)
-        add_up(columns, self.state)
-        self._moves = (
-            problem.mean.intercept,
-            problem.structure.samples_scales,
-            problem.observation.heavy_tails,
+    def allocate(self, sampling: Sampling) -> Arrays:
+        lead = sampling.chains, sampling.draws
+        arrays = {"mu": np.empty((*lead, 0)), "nu": np.empty(lead), "lp": np.empty(lead)}
+        return arrays | allocate(lead, self.problem.partition, mu=self.problem.mean.intercept)
+
+    def start(
+        self, rows: ConditionalRows, output: ChainOutput, rng: np.random.Generator
+    ) -> list[object]:
+        """The matrix comes from the approximate posterior. The means and scales lie about twice as
+        far from their plug-in values as the posterior's do."""
+        blocks, codes, prior = self.problem.partition, self.arrangement.codes, self._numbers()
+        F, lam = self.prior.approximation.draw(1, rng)
+        A = F @ F.mT
+        rows.lam[:], rows.inverse[:] = lam, np.linalg.inv(A)
+        missing = np.diff(rows.missing_ends)
+        spread = 2 * np.sqrt(np.minimum(lam[0], 1)[codes] / (len(rows.weights) - missing))
+        mean, logs = spread * rng.standard_normal((2, blocks.n))
+        if self.problem.mean.intercept:
+            rows.mean[0] = mean
+        if self.problem.structure.samples_scales:
+            rows.theta[:] = np.exp(logs - np.bincount(codes, prior.share * logs)[codes])
+        variables = np.repeat(np.arange(blocks.n), missing)
+        rows.cells[variables, rows.missing] = rows.mean[0, variables]
+        add_up(rows)
+        log_level = (Precision.of(A, lam, blocks.sizes).logdet - prior.logdet) / (2 * blocks.n)
+        own = BlockVariables(A[0], np.zeros(blocks.K), start_nu(rng), log_level)
+        arrays = (output.arrays[name] for name in BlockDraws._fields[1:])
+        return [prior, own, BlockDraws(self.arrangement.variables, *arrays)]
+
+    def finish(self, arrays: Arrays) -> Posterior:
+        """The chains left draws in which their cells over ``sigma`` have the covariance (A, λ)."""
+        problem, prior, blocks = self.problem, self.prior, self.problem.partition
+        draws = {name: arrays[name] for name in ("rho", "A", "lam", "sigma")}
+        draws["sigma"] *= prior.unit
+        if problem.mean.intercept:
+            draws["mu"] = arrays["mu"]
+            draws["mu"] *= prior.unit
+            draws["mu"] += prior.mean
+        if problem.observation.heavy_tails:
+            draws["nu"] = arrays["nu"]
+        flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        summaries = {}
+        if problem.observation.has_density:
+            marginal = Marginal.of(flat, prior, blocks, problem.structure.samples_scales)
+            summaries = marginal.summaries()
+        for batch in batches(len(flat["A"]), 4 * (blocks.K**2 + blocks.n)):
+            A, lam, sigma = (flat[name][batch] for name in ("A", "lam", "sigma"))
+            for name, x in describe(A, lam, sigma, blocks, problem.structure.kind).items():
+                flat[name][batch] = x
+        stats = {"lp": arrays["lp"]}
+        return Posterior(blocks, draws, stats, summaries, {"prior_strength": prior.strength})
+
+    def _numbers(self) -> BlockPrior:
+        prior, blocks, order = self.prior, self.problem.partition, self.arrangement.variables
+        conjugate, (A, lam) = prior.conjugate, prior.start
+        return BlockPrior(
+            scale=np.array(conjugate.scale, order="C"),
+            dof=float(conjugate.dof),
+            average_dof=float(conjugate.average_dof),
+            lam_scale=np.array(conjugate.lam_scale),
+            lam_dof=np.array(conjugate.lam_dof),
+            sizes=blocks.sizes.astype(float),
+            direction=average_direction(blocks.sizes),
+            logdet=float(Precision.of(A[None], lam[None], blocks.sizes).logdet[0]),
+            center_sd=prior.center_scales.sd,
+            center_normal=prior.center_scales.normal,
+            share=(prior.counts / blocks.sum(prior.counts)[blocks.codes])[order],
+            mean_precision=(prior.unit / prior.mean_sd)[order] ** 2,
+            heavy_tails=self.problem.observation.heavy_tails,
         )
-        self._out = tuple(out[name] for name in ("A", "lam", "sigma", "mu", "nu", "lp"))
-        self._group = np.zeros(columns.x.shape[1], np.intp)
-        self._codes = problem.partition.codes[self.order]
-        gappy = np.repeat(np.arange(len(self.order)), np.diff(columns.gap_ends))
-        self._gaps = gappy, columns.gap_rows
-        self._shares_data = True
-
-    def sweep(self, first: int, last: int) -> None:
-        self._run(self._moves, first, last)
-
-    def between_draws(self) -> None:
-        """Only the matrix and any gaps move, which saves the passes for the means and scales."""
-        self._run((False, False, self._moves[2]), -1, 0)
-
-    def _run(self, moves: tuple[bool, bool, bool], first: int, last: int) -> None:
-        data = self.columns, self.matrix, self.state
-        run_sweeps(*data, *moves, self.order, self._out, first, last, self.rng)
-        if not np.isfinite(self.state.inverse).all():
-            raise FloatingPointError(
-                "the sampler met a matrix that is singular to rounding; look for columns that "
-                "are nearly copies or sums of others, and for outliers"
-            )
-
-    def conditional(self) -> ConditionalRows:
-        state = self.state
-        M = (state.inverse - np.diag(1 / state.lam)) / outer(np.sqrt(self.matrix.sizes))
-        return ConditionalRows(
-            cells=self._open(),
-            offset=state.mu[:, None],
-            ends=self.columns.ends,
-            theta=state.theta,
-            weights=state.weights,
-            group=self._group,
-            lam=state.lam[None],
-            M=M[None],
-        )
-
-    def absorb(self, given: ConditionalRows) -> None:
-        self._close()
-        add_up(self.columns, self.state)
-
-    def common(self) -> Common:
-        """The scores are y₀."""
-        state, root = self.state, np.sqrt(self.matrix.sizes)
-        y0 = state.sums / root[:, None]
-        w = 1 / (state.theta * root[self._codes])
-        return Common(y0, state.inverse[None], state.weights, self._group, w, np.empty((len(w), 0)))
-
-    def shift(self, change: np.ndarray) -> None:
-        root = np.sqrt(self.matrix.sizes)[:, None]
-        raise_blocks(self.columns.x, self.columns.ends, 1 / self.state.theta, change / root)
-        self.state.sums[:] += change * root
-
-    def stretch_blocks(self, rest: StretchPrior) -> np.ndarray:
-        return stretch_matrix(self.matrix, self.state, rest, self.rng)
-
-    def _open(self) -> np.ndarray:
-        """The rows with their gaps filled. All chains share them, until a step asks for them."""
-        if self._shares_data:
-            self.columns = self.columns._replace(x=self.columns.x.copy())
-            self._shares_data = False
-        self.columns.x[self._gaps] = self.state.fills
-        return self.columns.x
-
-    def _close(self) -> None:
-        self.state.fills[:] = self.columns.x[self._gaps]
-        self.columns.x[self._gaps] = 0.0

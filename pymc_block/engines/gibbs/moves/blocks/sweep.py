@@ -1,72 +1,93 @@
-"""The sweep for a pure block matrix under `DefaultPrior`, in O(nT + K²T + K³) whatever the gaps.
+"""The sweep for a pure block matrix under `DefaultPrior`, in O(nT + K²T + K³).
 
-Gaps are filled and Student-t rows get weights, given which (A, λ) is conjugate.
+Missing values are filled and Student-t rows get weights, given which (A, λ) is conjugate. The sweep
+is so cheap that one kernel makes many, and stores them.
 """
 
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.gibbs.moves.blocks.density import log_density, row_distances
-from pymc_block.engines.gibbs.moves.blocks.matrix import shift_means, update_matrix
-from pymc_block.engines.gibbs.moves.blocks.state import LOG_LEVEL, NU, Columns, MatrixPrior, State
-from pymc_block.engines.gibbs.moves.blocks.variables import add_up, update_variables
-from pymc_block.engines.gibbs.moves.tails import draw_tails
+from pymc_block.engines.gibbs.moves.blocks.density import log_density
+from pymc_block.engines.gibbs.moves.blocks.matrix import draw_matrix
+from pymc_block.engines.gibbs.moves.blocks.means import shift_block_means
+from pymc_block.engines.gibbs.moves.blocks.state import BlockDraws, BlockPrior, BlockVariables
+from pymc_block.engines.gibbs.moves.blocks.variables import draw_variables
+from pymc_block.engines.gibbs.moves.tails import TailEvidence, draw_tails, row_lengths
+from pymc_block.engines.gibbs.state import ChainOutput
+from pymc_block.numerics.cholesky import assign
+from pymc_block.numerics.rows import ConditionalRows, add_up, distances
+
+#: The draws after which the running block sums are computed afresh, to shed rounding errors.
+_REFRESH = 16
+
+
+def sweep_blocks(
+    rows: ConditionalRows,
+    prior: BlockPrior,
+    variables: BlockVariables,
+    out: BlockDraws,
+    output: ChainOutput,
+    rng: np.random.Generator,
+    *,
+    means: bool = False,
+    scales: bool = False,
+    stored: bool = False,
+) -> None:
+    """Draw the matrix, the missing values and the tails, and if asked the means and the scales.
+
+    If ``stored``, it makes all of the output's present draws, and stores those after the warm-up.
+    """
+    draws = output.draws if stored else range(-1, 0)
+    run_sweeps(rows, prior, variables, means, scales, out, draws.start, draws.stop, rng)
 
 
 @compiled
 def run_sweeps(
-    columns: Columns,
-    prior: MatrixPrior,
-    state: State,
+    rows: ConditionalRows,
+    prior: BlockPrior,
+    variables: BlockVariables,
     means: bool,
     scales: bool,
-    heavy_tails: bool,
-    order: np.ndarray,
-    out: tuple[np.ndarray, ...],
+    out: BlockDraws,
     first: int,
     last: int,
     rng: np.random.Generator,
 ) -> None:
-    """Make the draws ``first`` to ``last``, and store those whose number is not negative.
-
-    ``out`` takes A, λ, 1 / θ, μ, ν and the log density. ``order`` holds each variable's place among
-    the user's columns.
-    """
-    A, lam, scale, mu, nu, lp = out
+    """Make the draws ``first`` to ``last``, and store those whose number is not negative."""
     for draw in range(first, last):
-        if heavy_tails:
-            _update_weights(prior.sizes, state, rng)
+        if prior.heavy_tails:
+            _draw_weights(rows, variables, rng)
         if means:
-            shift_means(columns, prior.sizes, state, rng)
-        if means or scales or len(state.fills) > 0:
-            if draw % 16 == 0:
-                add_up(columns, state)
-            update_variables(columns, state, means, scales, rng)
-        update_matrix(prior, state, heavy_tails, rng)
+            shift_block_means(rows, prior, rng)
+        if means or scales or len(rows.missing) > 0:
+            if draw % _REFRESH == 0:
+                add_up(rows)
+            draw_variables(rows, prior, variables.A, means, scales, rng)
+        draw_matrix(rows, prior, variables, rng)
         if draw < 0:
             continue
-        nu[draw] = state.numbers[NU]
-        lp[draw] = log_density(columns, prior, state, heavy_tails)
-        for k in range(len(state.lam)):
-            lam[draw, k] = state.lam[k]
-            for j in range(len(state.lam)):
-                A[draw, k, j] = state.A[k, j]
-        for i in range(len(order)):
-            scale[draw, order[i]] = 1 / state.theta[i]
+        assign(out.A[draw], variables.A)
+        out.nu[draw] = variables.nu[0]
+        out.lp[draw] = log_density(rows, prior, variables)
+        for k in range(len(variables.A)):
+            out.lam[draw, k] = rows.lam[0, k]
+        for i in range(len(out.order)):
+            out.sigma[draw, out.order[i]] = 1 / rows.theta[i]
             if means:
-                mu[draw, order[i]] = state.mu[i]
+                out.mu[draw, out.order[i]] = rows.mean[0, i]
 
 
 @subroutine
-def _update_weights(sizes: np.ndarray, state: State, rng: np.random.Generator) -> None:
-    K, numbers, distance = len(sizes), state.numbers, row_distances(sizes, state)
-    numbers[NU], shift = draw_tails(
-        distance, float(len(state.mu)), numbers[NU], numbers[LOG_LEVEL], state.weights, rng
-    )
-    numbers[LOG_LEVEL] += shift / 2
+def _draw_weights(
+    rows: ConditionalRows, variables: BlockVariables, rng: np.random.Generator
+) -> None:
+    """The log level is standard normal, and rises by half of the shift."""
+    evidence = TailEvidence(distances(rows), row_lengths(rows), variables.log_level[0] / 2, 0.25)
+    shift = draw_tails(evidence, variables.nu, rows.weights, rng)
+    variables.log_level[0] += shift / 2
     factor = np.exp(shift)
-    for k in range(K):
-        state.lam[k] *= factor
-        for j in range(K):
-            state.A[k, j] *= factor
-            state.inverse[k, j] /= factor
+    for k in range(len(variables.A)):
+        rows.lam[0, k] *= factor
+        for j in range(len(variables.A)):
+            variables.A[k, j] *= factor
+            rows.inverse[0, k, j] /= factor

@@ -1,71 +1,117 @@
-"""The log prior of a chain's point. With the log-likelihood it makes a fit's ``lp``."""
+"""The log density of a chain's point, which a fit keeps as ``lp``."""
+
+from math import lgamma
 
 import numpy as np
-from scipy.special import gammaln
 
-from pymc_block.algebra.triangular import log_diagonal
-from pymc_block.engines.factors.core import ScoreCovariance
-from pymc_block.engines.factors.variables import Variables
-from pymc_block.engines.gibbs.moves.factors.sampler import FactorChain
+from pymc_block._util.jit import subroutine
+from pymc_block.engines.gibbs.moves.factors.state import (
+    ConditionalScores,
+    FactorSettings,
+    FactorVariables,
+    RowScores,
+    ScoreCovariance,
+)
 from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
 from pymc_block.model.factors import prior as fp
+from pymc_block.numerics.rows import ConditionalRows
 
 
-def log_prior(chain: FactorChain) -> float:
+@subroutine
+def row_log_densities(
+    settings: FactorSettings, scores: RowScores, found: ConditionalScores, out: np.ndarray
+) -> None:
+    """Write `Terms.log_density` of the observed cells (T,), with the scores integrated out."""
+    nu, level = scores.nu[0], scores.level[0]
+    constant = 0.0
+    for t in range(len(out)):
+        n, distance = settings.length[t], max(found.distance[t], 0.0) / level
+        if not settings.heavy_tails:
+            out[t] = -(distance + n * np.log(2 * np.pi) + found.logdet[t]) / 2
+            continue
+        if t == 0 or n != settings.length[t - 1]:
+            constant = lgamma((nu + n) / 2) - lgamma(nu / 2) - n / 2 * np.log(np.pi * nu * level)
+        out[t] = constant - (found.logdet[t] + (nu + n) * np.log1p(distance / nu)) / 2
+
+
+@subroutine
+def log_prior(
+    rows: ConditionalRows,
+    settings: FactorSettings,
+    loadings: FactorVariables,
+    scores: RowScores,
+    core: ScoreCovariance,
+) -> float:
     """The density that `model.factors.prior` writes out, up to a constant.
 
     The rates b, b' and b" are integrated out. The level, ν, a and s enter by their logarithms.
     """
-    result = _of_variables(chain.variables) + _of_core(chain.core)
-    result -= ((chain.mu / chain.variables.prior.mean_sd) ** 2).sum() / 2
-    if chain.problem.observation.heavy_tails:
-        result += NU_SHAPE * np.log(chain.nu) - NU_RATE * chain.nu
-        result -= (np.log(chain.level) / fp.LEVEL_SD) ** 2 / 2
-    return float(result)
+    result = _of_variables(rows.theta, settings, loadings) + _of_core(settings, core)
+    for i in range(len(rows.theta)):
+        result -= settings.mean_precision[i] * rows.mean[0, i] * rows.mean[0, i] / 2
+    if settings.heavy_tails:
+        standard = np.log(scores.level[0]) / fp.LEVEL_SD
+        result += NU_SHAPE * np.log(scores.nu[0]) - NU_RATE * scores.nu[0] - standard * standard / 2
+    return result
 
 
-def _of_variables(variables: Variables) -> float:
-    codes, (n, q) = variables.blocks.codes, variables.L.shape
-    w, local, tau = variables.w, variables.local, variables.tau
-    spread = variables.spread[codes]
-    result = (np.logaddexp(w / spread, -w / spread) - (w**2 + 1) / (2 * spread)).sum()
-    result -= np.log(spread).sum() / 2
-    result += _gamma_with_free_rate(1 / variables.spread, fp.SPREAD_SHAPE, fp.SPREAD_RATE)
-    result -= 2 * np.log(variables.spread).sum()  # the Jacobian of that reciprocal
-
-    result -= (1 / local) @ variables.L**2 @ (1 / tau) / 2
-    result -= (q * np.log(local).sum() + n * np.log(tau).sum()) / 2
-    result += _inverse_gamma(local, fp.LOCAL_SHAPE, fp.LOCAL_SHAPE)
-    result += _inverse_gamma(tau, fp.FACTOR_SHAPE, variables.prior.loading_scale)
-
-    result += _inverse_gamma(variables.d, variables.shape, variables.shape * variables.delta[codes])
-    return result + _gamma_with_free_rate(variables.delta, fp.BLOCK_SHAPE, fp.BLOCK_RATE)
-
-
-def _of_core(core: ScoreCovariance) -> float:
-    assert core.links is not None
-    white, links, white_f = core.links
-    K, p, s = core.K, len(core.kappa), core.strength
-    result = _inverse_wishart(white, K + 1 + s, s * core.psi)
-    result += _inverse_wishart(white_f, p + 1 + fp.FACTOR_STRENGTH, np.full(p, fp.FACTOR_STRENGTH))
-    result += p * log_diagonal(white) - K * np.log(core.kappa).sum() / 2
-    result -= (links**2 / core.kappa).sum() / 2
-    result += _inverse_gamma(core.kappa, fp.FACTOR_SHAPE, fp.LINK_SCALE)
-    result += _gamma_with_free_rate(core.psi, fp.BLOCK_SHAPE, fp.BLOCK_RATE)
-    return result - (np.log(s / core.prior.typical_strength) / fp.STRENGTH_SD) ** 2 / 2
+@subroutine
+def _of_variables(theta: np.ndarray, settings: FactorSettings, loadings: FactorVariables) -> float:
+    (n, q), K, a = loadings.L.shape, len(loadings.spread), loadings.shape[0]
+    result = n * (a * np.log(a) - lgamma(a))
+    precision, of_blocks = np.empty(q), np.empty(K)
+    for j in range(q):
+        precision[j] = 1 / loadings.tau[j]
+        result += (fp.FACTOR_SHAPE + 1 + n / 2) * np.log(precision[j])
+        result -= settings.loading_scale * precision[j]
+    inverse_spreads = 0.0
+    for k in range(K):
+        of_blocks[k] = a * np.log(loadings.delta[k]) - np.log(loadings.spread[k]) / 2
+        result -= (fp.SPREAD_SHAPE + 1) * np.log(loadings.spread[k])
+        inverse_spreads += 1 / loadings.spread[k]
+    result -= (1 + fp.SPREAD_SHAPE * K) * np.log(fp.SPREAD_RATE + inverse_spreads)
+    for i in range(n):
+        k, local = settings.codes[i], loadings.local[i]
+        size, spread = abs(loadings.w[i]), loadings.spread[k]
+        result += np.log1p(np.exp(-2 * size / spread)) - (size - 1) * (size - 1) / (2 * spread)
+        squares = 0.0
+        for j in range(q):
+            squares += loadings.L[i, j] * loadings.L[i, j] * precision[j]
+        result -= (fp.LOCAL_SHAPE + 1 + q / 2) * np.log(local)
+        result -= (fp.LOCAL_SHAPE + squares / 2) / local
+        result += 2 * (a + 1) * np.log(theta[i]) - a * loadings.delta[k] * theta[i] * theta[i]
+        result += of_blocks[k]
+    return result + _gamma_with_free_rate(loadings.delta)
 
 
-def _inverse_gamma(x: np.ndarray, shape: float, scale: np.ndarray | float) -> float:
-    return (shape * np.log(scale) - gammaln(shape) - (shape + 1) * np.log(x) - scale / x).sum()
+@subroutine
+def _of_core(settings: FactorSettings, core: ScoreCovariance) -> float:
+    K, p, s = len(core.psi), len(core.kappa), core.strength[0]
+    standard = np.log(s / settings.typical_strength) / fp.STRENGTH_SD
+    result = _gamma_with_free_rate(core.psi) - standard * standard / 2
+    for k in range(K):  # Ω is inverse-Wishart, and each Γ_j normal given it
+        dof = K + 1 + s
+        result += dof / 2 * np.log(s * core.psi[k] / 2) - lgamma((dof - k) / 2)
+        result += (dof + K + 1 + p) * np.log(core.whitener[k, k])
+        for j in range(K + p):
+            weight = s * core.psi[j] if j < K else 1 / core.kappa[j - K]
+            result -= weight * core.whitener[k, j] * core.whitener[k, j] / 2
+    for j in range(p):  # κ is inverse gamma, and Φ_f inverse-Wishart
+        result -= (fp.FACTOR_SHAPE + 1 + K / 2) * np.log(core.kappa[j])
+        result -= fp.LINK_SCALE / core.kappa[j]
+        row = core.whitener[K + j, K:]
+        result += (2 * p + 2 + fp.FACTOR_STRENGTH) * np.log(row[j])
+        for a in range(p):
+            result -= fp.FACTOR_STRENGTH * row[a] * row[a] / 2
+    return result
 
 
-def _gamma_with_free_rate(x: np.ndarray, shape: float, rate: float) -> float:
-    """Gamma values whose common rate is exponential with this ``rate``, and integrated out."""
-    return (shape - 1) * np.log(x).sum() - (1 + shape * len(x)) * np.log(rate + x.sum())
-
-
-def _inverse_wishart(white: np.ndarray, dof: float, scale: np.ndarray) -> float:
-    """At the inverse of white'white, for a triangular ``white`` and a diagonal ``scale``."""
-    halves = (dof - np.arange(len(scale))) / 2
-    normaliser = (dof / 2 * np.log(scale / 2) - gammaln(halves)).sum()
-    return normaliser + (dof + len(scale) + 1) * log_diagonal(white) - (white**2 * scale).sum() / 2
+@subroutine
+def _gamma_with_free_rate(x: np.ndarray) -> float:
+    """δ or ψ: gamma values whose common rate is exponential, and integrated out."""
+    logs = total = 0.0
+    for k in range(len(x)):
+        logs += np.log(x[k])
+        total += x[k]
+    power = 1 + fp.BLOCK_SHAPE * len(x)
+    return (fp.BLOCK_SHAPE - 1) * logs - power * np.log(fp.BLOCK_RATE + total)

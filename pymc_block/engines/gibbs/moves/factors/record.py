@@ -1,80 +1,194 @@
-"""What a fit keeps of each draw. Loadings rotate from draw to draw and are large, so only some."""
+"""What a fit keeps of each draw. FactorVariables rotate from draw to draw and are large, so only some.
+
+In a draw, the cells less ``mu`` over ``sigma`` have the scale matrix of ``weights``, noise,
+loadings and Φ, and Φ has a unit diagonal.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_block.algebra import canonical
-from pymc_block.algebra.lowrank import Design, LowRank
-from pymc_block.engines.base import Sampling
-from pymc_block.engines.gibbs.moves.factors.sampler import FactorChain
-from pymc_block.model.factors.prior import FactorPrior
-from pymc_block.model.factors.rows import mean_correlations
-from pymc_block.model.problem import Problem
+from pymc_block._util.jit import compiled, subroutine
+from pymc_block.engines.gibbs.moves.factors.density import log_prior, row_log_densities
+from pymc_block.engines.gibbs.moves.factors.state import (
+    ConditionalScores,
+    FactorSettings,
+    FactorVariables,
+    LoadingsFit,
+    RowScores,
+    ScoreCovariance,
+)
+from pymc_block.engines.gibbs.state import ChainOutput
+from pymc_block.numerics.cholesky import dot
+from pymc_block.numerics.rows import ConditionalRows
 
-#: About how many numbers the whole draws may take, and how many of them there are at least.
-KEPT_FLOATS, LEAST_KEPT = 22_000_000, 100
+
+class Reporting(NamedTuple):
+    """How the variables, in block order, are reported. Each array but the last is (n,)."""
+
+    #: Each one's place in the table, and the sign of its weight at the start.
+    order: np.ndarray
+    signs: np.ndarray
+    #: For a column whose scale the data do not identify, 1 over its unit. Otherwise 0.
+    unitless: np.ndarray
+    #: For each draw, its place among the kept ones, or −1.
+    slots: np.ndarray
 
 
-class Record:
-    """Arrays (chain, draw, ...) that the chains fill.
+class FactorDraws(NamedTuple):
+    """One chain's draws, in its units. ``rho`` has the diagonal's ones in each block's mean."""
 
-    In each draw, (x − mu) / sigma has the scale matrix of weights, noise, loadings and Φ, and Φ has
-    a unit diagonal. The ``kept`` draws have their noise, loadings and Φ too. ``smooth`` has the
-    same ones in the prior's units, with the weights and loadings integrated out given the scores:
-    their means, and their variance added to d.
+    rho: np.ndarray
+    sigma: np.ndarray
+    weights: np.ndarray
+    mu: np.ndarray
+    nu: np.ndarray
+    strength: np.ndarray
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray
+
+
+class KeptDraws(NamedTuple):
+    """The rest of some draws. The ``smooth`` ones have the weights and loadings integrated out
+    given the scores: their means, with their variance added to the noise. They are not
+    standardised."""
+
+    kept_noise: np.ndarray
+    kept_loadings: np.ndarray
+    kept_cov: np.ndarray
+    smooth_noise: np.ndarray
+    smooth_weights: np.ndarray
+    smooth_loadings: np.ndarray
+    smooth_cov: np.ndarray
+
+
+def record_factors(
+    rows: ConditionalRows,
+    settings: FactorSettings,
+    loadings: FactorVariables,
+    fit: LoadingsFit,
+    scores: RowScores,
+    core: ScoreCovariance,
+    found: ConditionalScores,
+    reporting: Reporting,
+    out: FactorDraws,
+    kept: KeptDraws,
+    output: ChainOutput,
+) -> None:
+    """Store the present draw."""
+    sd, side = _record(rows, settings, loadings, scores, core, found, reporting, out, output.draw)
+    if (slot := reporting.slots[output.draw]) >= 0:
+        state = rows.theta, settings.codes, loadings, fit, core.Phi, scores.level[0]
+        _keep(*state, reporting, sd, side, kept, slot)
+
+
+@compiled
+def _record(
+    rows: ConditionalRows,
+    settings: FactorSettings,
+    loadings: FactorVariables,
+    scores: RowScores,
+    core: ScoreCovariance,
+    found: ConditionalScores,
+    reporting: Reporting,
+    out: FactorDraws,
+    draw: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """It returns the variables' SDs (n,), and a sign for each score (K + q,).
+
+    A block's g and its weights may change sign together, so they are held to the start's side.
     """
+    (n, q), K, Phi = loadings.L.shape, len(rows.sums), core.Phi
+    sd = _common_variances(loadings.w, loadings.L, Phi, settings.codes)
+    averages, noise, side = np.zeros((K, K + q)), np.zeros(K), np.empty(K + q)
+    for k in range(K):
+        size, agreement = rows.ends[k + 1] - rows.ends[k], 0.0
+        for i in range(rows.ends[k], rows.ends[k + 1]):
+            d = 1 / (rows.theta[i] * rows.theta[i])
+            sd[i] = np.sqrt(sd[i] + d)
+            share = 1 / (size * sd[i])
+            agreement += share * loadings.w[i] * reporting.signs[i]
+            noise[k] += share * share * d
+            averages[k, k] += share * loadings.w[i]
+            for j in range(q):
+                averages[k, K + j] += share * loadings.L[i, j]
+        side[k] = -1.0 if agreement < 0 else 1.0
+    for j in range(q):
+        side[K + j] = 1.0
+    rho = np.dot(np.dot(averages, Phi), averages.T)
+    for k in range(K):
+        rho[k, k] += noise[k]
+        for j in range(k + 1):
+            out.rho[draw, k, j] = out.rho[draw, j, k] = rho[k, j]
 
-    def __init__(self, problem: Problem, prior: FactorPrior, sampling: Sampling) -> None:
-        self.blocks, self.prior = problem.partition, prior
-        (T, n), K, q = problem.values.shape, self.blocks.K, prior.start.f.shape[1]
-        self.unitless = problem.observation.unitless(problem)
-        lead, m = (sampling.chains, sampling.draws), K + q
-        shapes: dict[str, tuple[int, ...]] = {"rho": (K, K)}
-        shapes |= dict.fromkeys(["sigma", "weights"] + ["mu"] * problem.mean.intercept, (n,))
-        shapes |= {"nu": ()} if problem.observation.heavy_tails else {}
-        self.draws = {name: np.empty((*lead, *shape)) for name, shape in shapes.items()}
-        self.log_likelihood, self.strength = np.empty((*lead, T)), np.empty(lead)
-        most = max(LEAST_KEPT, KEPT_FLOATS // (n * (q + 3) + m * m))
-        count = min(sampling.draws, -(-most // sampling.chains))
-        self.which = np.arange(count) * sampling.draws // count
-        self.slots = {draw: slot for slot, draw in enumerate(self.which)}
-        some = sampling.chains, count
-        # Where space is short, twice the draws are worth more than eight more digits.
-        digits = np.float32 if count < sampling.draws else np.float64
-        self.loadings, self.Phi = np.empty((*some, n, q), digits), np.empty((*some, m, m))
-        self.noise = np.empty((*some, n))
-        d, w = np.empty((2, *some, n))
-        design = Design(self.blocks, w, np.empty_like(self.loadings))
-        self.smooth = LowRank(d, design, np.empty_like(self.Phi))
+    for i in range(n):
+        k, place = settings.codes[i], reporting.order[i]
+        out.sigma[draw, place] = sd[i] * np.sqrt(scores.level[0])
+        out.weights[draw, place] = loadings.w[i] * side[k] * np.sqrt(Phi[k, k]) / sd[i]
+        if settings.means:
+            out.mu[draw, place] = rows.mean[0, i]
+    out.nu[draw] = scores.nu[0]
+    out.strength[draw] = core.strength[0]
+    out.log_prior[draw] = log_prior(rows, settings, loadings, scores, core)
+    row_log_densities(settings, scores, found, out.log_likelihood[draw])
+    return sd, side
 
-    def add(self, number: int, draw: int, chain: FactorChain) -> None:
-        d, (blocks, w, L), Phi = chain.draw
-        prior, out, at = self.prior, self.draws, (number, draw)
-        variances = chain.draw.variances()
-        sd = np.sqrt(variances)
-        # A block's g and its weights may change sign together. Hold them to the start's side.
-        side = np.where(np.bincount(blocks.codes, w / sd * prior.start.signs) < 0, -1.0, 1.0)
-        side = np.append(side, np.ones(L.shape[1]))
-        unit = side * np.sqrt(canonical.diagonal(Phi))
-        out["rho"][at] = mean_correlations(chain.draw, variances)
-        out["sigma"][at] = prior.unit * sd * np.sqrt(chain.level)
-        out["weights"][at] = w * unit[blocks.codes] / sd
-        if "mu" in out:
-            out["mu"][at] = prior.mean + prior.unit * chain.mu
-        if "nu" in out:
-            out["nu"][at] = chain.nu
-        self.log_likelihood[at] = chain.terms.log_density(chain.nu if "nu" in out else None)
-        self.strength[at] = chain.core.strength
-        if draw not in self.slots:
-            return
-        at = number, self.slots[draw]
-        mean_w, mean_L = chain.variables.mean_w, chain.variables.mean_L
-        self.loadings[at] = L * unit[blocks.K :] / sd[:, None]
-        self.Phi[at] = Phi / np.outer(unit, unit)
-        self.noise[at] = np.sqrt(d) / sd
-        spread = Design(blocks, w - mean_w, L - mean_L).diagonal(Phi)
+
+@compiled
+def _keep(
+    theta: np.ndarray,
+    codes: np.ndarray,
+    loadings: FactorVariables,
+    fit: LoadingsFit,
+    Phi: np.ndarray,
+    level: float,
+    reporting: Reporting,
+    sd: np.ndarray,
+    side: np.ndarray,
+    out: KeptDraws,
+    slot: int,
+) -> None:
+    (n, q), m = loadings.L.shape, len(Phi)
+    unit = np.empty(m)
+    for a in range(m):
+        unit[a] = side[a] * np.sqrt(Phi[a, a])
+    for a in range(m):
+        for b in range(m):
+            out.kept_cov[slot, a, b] = Phi[a, b] / (unit[a] * unit[b])
+            out.smooth_cov[slot, a, b] = level * Phi[a, b] * side[a] * side[b]
+    mean_L = np.dot(fit.mean_rotated, fit.back)
+    error_w, error_L = np.empty(n), np.empty((n, q))
+    for i in range(n):
+        error_w[i] = loadings.w[i] - fit.mean_w[i]
+        for j in range(q):
+            error_L[i, j] = loadings.L[i, j] - mean_L[i, j]
+    errors = _common_variances(error_w, error_L, Phi, codes)
+    for i in range(n):
+        place, d = reporting.order[i], 1 / (theta[i] * theta[i])
         # A scale that the data do not identify wanders, and must not enter the average.
-        scale = np.where(self.unitless, 1 / (prior.unit * sd), 1.0)
-        self.smooth.noise[at] = chain.level * (d + spread) * scale**2
-        self.smooth.design.weights[at] = mean_w * side[blocks.codes] * scale
-        self.smooth.design.loadings[at] = mean_L * scale[:, None]
-        self.smooth.core[at] = chain.level * Phi * np.outer(side, side)
+        scale = reporting.unitless[i] / sd[i] if reporting.unitless[i] > 0 else 1.0
+        out.kept_noise[slot, place] = np.sqrt(d) / sd[i]
+        out.smooth_noise[slot, place] = level * (d + errors[i]) * scale * scale
+        out.smooth_weights[slot, place] = fit.mean_w[i] * side[codes[i]] * scale
+        for j in range(q):
+            out.kept_loadings[slot, place, j] = loadings.L[i, j] * unit[m - q + j] / sd[i]
+            out.smooth_loadings[slot, place, j] = mean_L[i, j] * scale
+
+
+@subroutine
+def _common_variances(
+    w: np.ndarray, L: np.ndarray, Phi: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
+    """The diagonal (n,) of BΦB', as `Design.diagonal` gives it."""
+    n, q = L.shape
+    K = len(Phi) - q
+    of_factors = np.empty((q, q))
+    for j in range(q):
+        for a in range(q):
+            of_factors[j, a] = Phi[K + j, K + a]
+    product, result = np.dot(L, of_factors), np.empty(n)
+    for i in range(n):
+        row = Phi[codes[i]]
+        with_block = w[i] * (w[i] * row[codes[i]] + 2 * dot(L[i], row[K:], q))
+        result[i] = with_block + dot(L[i], product[i], q)
+    return result

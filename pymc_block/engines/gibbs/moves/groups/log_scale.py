@@ -1,73 +1,56 @@
 """The conditional distribution that every scale in the hierarchy has."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pymc_block._util.jit import compiled, subroutine
+from pymc_block._util.jit import subroutine
+from pymc_block.numerics.slice import slice_sampler
 
-#: (h, q, r, p) in `log_scale_step`.
-Coupled = tuple[float, float, float, float]
-NOTHING: Coupled = (0.0, 0.0, 0.0, 0.0)
-#: A slice is at most this many widths wide.
-_MOST_WIDTHS = 30
+#: A slice starts so many SDs wide, and steps out to at most so many of those widths.
+_WIDTH, _MOST_WIDTHS = 3.0, 30
 
 
-@subroutine
-def log_scale_step(
-    slope: float,
-    curvature: float,
-    a: float,
-    b: float,
-    coupled: Coupled,
-    information: float,
-    rng: np.random.Generator,
-) -> float:
-    """A slice step δ from 0, with stepping out (Neal, 2003). With t = exp(δ), the log density is
+class ScaleTerms(NamedTuple):
+    """A step δ, with t = exp(δ), has the log density
 
-        slope δ − curvature δ² / 2 − a t² / 2 − b t − (q + 2 r t + p t²) / 2t^2h.
-
-    ``information`` is a guess at its precision, which must not depend on where the step starts.
+    ``slope`` δ − ``curvature`` δ² / 2 − ``square`` t² / 2 − ``linear`` t.
     """
-    width = 3 / np.sqrt(information)
-    level = _log_density(0.0, slope, curvature, a, b, coupled) - rng.standard_exponential()
-    low = -width * rng.random()
-    high = low + width
-    left = int(_MOST_WIDTHS * rng.random())
-    for _ in range(left):
-        if not _log_density(low, slope, curvature, a, b, coupled) > level:
-            break
-        low -= width
-    for _ in range(_MOST_WIDTHS - 1 - left):
-        if not _log_density(high, slope, curvature, a, b, coupled) > level:
-            break
-        high += width
-    while high - low > 1e-15:
-        step = low + (high - low) * rng.random()
-        if _log_density(step, slope, curvature, a, b, coupled) >= level:
-            return step
-        low, high = (step, high) if step < 0 else (low, step)
-    return 0.0
+
+    slope: float
+    curvature: float
+    square: float
+    linear: float
+
+
+class Coupled(NamedTuple):
+    """A further energy (``constant`` + 2 ``linear`` t + ``square`` t²) / 2t^(2 ``power``)."""
+
+    power: float
+    constant: float
+    linear: float
+    square: float
+
+
+UNCOUPLED = Coupled(0.0, 0.0, 0.0, 0.0)
+
+
+def _log_density(step: float, both: tuple[ScaleTerms, Coupled]) -> float:
+    (terms, coupled), t = both, np.exp(step)
+    result = step * (terms.slope - terms.curvature * step / 2)
+    result -= t * (terms.square * t / 2 + terms.linear)
+    if coupled.power == 0:
+        return result
+    energy = coupled.constant + t * (2 * coupled.linear + coupled.square * t)
+    return result - np.exp(-2 * coupled.power * step) * energy / 2
+
+
+_draw_step = slice_sampler(_log_density, _MOST_WIDTHS)
 
 
 @subroutine
-def _log_density(
-    step: float, slope: float, curvature: float, a: float, b: float, coupled: Coupled
+def draw_log_scale(
+    terms: ScaleTerms, coupled: Coupled, information: float, rng: np.random.Generator
 ) -> float:
-    h, q, r, p = coupled
-    t = np.exp(step)
-    result = step * (slope - curvature * step / 2) - t * (a * t / 2 + b)
-    return result if h == 0 else result - np.exp(-2 * h * step) * (q + t * (2 * r + p * t)) / 2
-
-
-@compiled
-def log_scale_steps(
-    slope: np.ndarray,
-    curvature: float,
-    a: np.ndarray,
-    information: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Independent steps, for b = 0 and nothing coupled."""
-    steps = np.empty(len(a))
-    for i in range(len(a)):
-        steps[i] = log_scale_step(slope[i], curvature, a[i], 0.0, NOTHING, information[i], rng)
-    return steps
+    """A step δ. ``information`` guesses its precision, and must not depend on where it starts."""
+    return _draw_step((terms, coupled), _WIDTH / np.sqrt(information), rng)

@@ -1,137 +1,210 @@
-"""One chain's means of the groups and of their centres.
+"""Draw the means of the groups and of their centres, and the spreads of those.
 
 In the units of z, a mean is its blocks' averages plus contrasts, and both the prior and the
 likelihood keep those apart. Each centre is drawn with its groups integrated out.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pymc_block.algebra.canonical import outer
-from pymc_block.algebra.triangular import inverse_root
-from pymc_block.engines.gibbs.moves.groups.matrices import Matrices
-from pymc_block.engines.gibbs.moves.groups.spreads import draw_spread, draw_spread_of
-from pymc_block.engines.gibbs.moves.joint.trade_slopes import trade_slopes
+from pymc_block._util.jit import compiled, subroutine
+from pymc_block.engines.gibbs.moves.groups.spreads import WIDTH, draw_spread, log_spread_prior
+from pymc_block.engines.gibbs.moves.groups.state import GroupSettings, GroupVariables, members_of
 from pymc_block.model.groups.prior import BLOCK_MEAN, VARIABLE_MEAN
+from pymc_block.numerics.cholesky import cholesky, dot, draw_normal, invert_lower, submatrix
+from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.slice import slice_sampler
 
 
-class Means:
-    """``mu`` (G, n) and ``centre_mu`` (C, n) are in block order, and in the units of the cells."""
+class _Contrasts(NamedTuple):
+    """For each group and block (G, K): the ``error`` variance of its observed contrasts, and their
+    ``squares`` about the centre's."""
 
-    def __init__(self, matrices: Matrices, ends: np.ndarray, mean_sd: float) -> None:
-        self.matrices, self.ends, self.mean_sd = matrices, ends, mean_sd
-        self.spreads, self.parents, self.rng = matrices.spreads, matrices.parents, matrices.rng
-        self.sizes = np.diff(ends)
-        self.membership = (self.parents == np.arange(len(matrices.members))[:, None]).astype(float)
-        self.mu = np.zeros((len(self.parents), ends[-1]))
-        self.centre_mu = np.zeros((len(self.membership), ends[-1]))
-
-    @property
-    def precisions(self) -> tuple[float, float, float]:
-        """Those of the prior: of the groups' contrasts, of their averages, and of the centres."""
-        return self.spreads[VARIABLE_MEAN] ** -2, self.spreads[BLOCK_MEAN] ** -2, self.mean_sd**-2
-
-    def update(self, averages: np.ndarray, mass: np.ndarray, theta: np.ndarray) -> None:
-        """Draw it all, given each group's weighted ``averages`` (G, n) and total weight (G,)."""
-        observed, contrasts = self._split(averages * theta)
-        centres, groups = map(self._repeat, self._draw_averages(observed, mass))
-        if len(self.sizes) < len(theta):
-            centre_contrasts, group_contrasts = self._draw_contrasts(contrasts, mass, theta)
-            centres += centre_contrasts
-            groups += group_contrasts
-        self.centre_mu[:] = centres / theta
-        self.mu[:] = groups / theta
-
-    def redraw_block(self, group: int, k: int, theta: np.ndarray) -> None:
-        """Draw block k's means from their prior, for a group that lacks it."""
-        members = slice(self.ends[k], self.ends[k + 1])
-        noise = self.spreads[VARIABLE_MEAN] * self.rng.standard_normal(self.sizes[k])
-        shift = noise - noise.mean() + self.spreads[BLOCK_MEAN] * self.rng.standard_normal()
-        centre = self.centre_mu[self.parents[group], members]
-        self.mu[group, members] = centre + shift / theta[members]
-
-    def trade(
-        self,
-        covariate: np.ndarray,
-        effects: np.ndarray,
-        prior: tuple[np.ndarray, np.ndarray],
-        unit: np.ndarray,
-        theta: np.ndarray,
-    ) -> np.ndarray:
-        """Move the ``effects`` (n,) of a ``covariate`` (G,) in place, and the means to make up for
-        it. It returns the change in the slopes (n,), which are ``unit`` times the effects."""
-        own, average, wide = self.precisions
-        shared = (average / self.sizes - own) / self.sizes
-        outer = self.membership @ covariate / self.membership.sum(axis=1)
-        inner = covariate - outer[self.parents]
-        shifts = inner @ (self.mu - self.centre_mu[self.parents]) * theta
-        pulls = own * shifts + wide * (outer @ self.centre_mu) * theta
-        pulls += np.repeat(shared * np.add.reduceat(shifts, self.ends[:-1]), self.sizes)
-        mean_prior = own * (inner @ inner) + wide * (outer @ outer), shared * (inner @ inner)
-        noise = self.rng.standard_normal(len(theta) + len(self.sizes))
-        steps = trade_slopes(self.ends, effects, prior, unit * theta, pulls, mean_prior, noise)
-        effects += steps
-        self.mu -= np.outer(covariate, unit * steps)
-        self.centre_mu -= np.outer(outer, unit * steps)
-        return unit * steps
-
-    def _draw_averages(self, observed: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The block averages of the centres (C, K) and of the groups (G, K)."""
-        rng, spread, (G, K) = self.rng, self.spreads[BLOCK_MEAN], observed.shape
-        precision = mass[:, None, None] * self.matrices.precision * outer(np.sqrt(self.sizes))
-        whitener = inverse_root(precision + np.eye(K) / spread**2)
-        covariance = whitener.swapaxes(1, 2) @ whitener
-        marginal = precision @ covariance / spread**2
-        total = (self.membership @ marginal.reshape(G, -1)).reshape(-1, K, K)
-        total += np.diag(self.sizes / self.mean_sd**2)
-        centres = _normal(inverse_root(total), self.membership @ _times(marginal, observed), rng)
-        pull = _times(precision, observed - centres[self.parents])
-        shifts = _normal(whitener, pull, rng)
-
-        # The spread moves with the shifts held still, and then with their standardised values.
-        spread = draw_spread_of(shifts, spread, rng)
-        standard = shifts / spread
-        slope, curvature = np.vdot(standard, pull), np.vdot(standard, _times(precision, standard))
-        spread = draw_spread(spread, lambda new: new * (slope - curvature * new / 2), rng)
-        self.spreads[BLOCK_MEAN] = spread
-        return centres, centres[self.parents] + spread * standard
-
-    def _draw_contrasts(
-        self, observed: np.ndarray, mass: np.ndarray, theta: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The contrasts of the centres (C, n) and of the groups (G, n)."""
-        error = self.matrices.lam / mass[:, None]
-        apart = observed - self._split(self.centre_mu * theta)[1][self.parents]
-        squares, dof = np.add.reduceat(apart**2, self.ends[:-1], axis=1), self.sizes - 1
-
-        def log_likelihood(spread: float) -> float:
-            variance = error + spread**2
-            return -(np.log(variance) * dof + squares / variance).sum() / 2
-
-        spread = draw_spread(self.spreads[VARIABLE_MEAN], log_likelihood, self.rng)
-        self.spreads[VARIABLE_MEAN] = spread
-        weight = 1 / (error + spread**2)
-        variance = self._repeat(1 / (self.membership @ weight + self.mean_sd**-2))
-        centres = variance * (self.membership @ (self._repeat(weight) * observed))
-        centres += np.sqrt(variance) * self._noise(len(centres))
-        share, own = spread**2 * weight, centres[self.parents]
-        groups = own + self._repeat(share) * (observed - own)
-        return centres, groups + self._repeat(np.sqrt(share * error)) * self._noise(len(groups))
-
-    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        averages = np.add.reduceat(x, self.ends[:-1], axis=1) / self.sizes
-        return averages, x - self._repeat(averages)
-
-    def _repeat(self, x: np.ndarray) -> np.ndarray:
-        return np.repeat(x, self.sizes, axis=1)
-
-    def _noise(self, count: int) -> np.ndarray:
-        return self._split(self.rng.standard_normal((count, self.ends[-1])))[1]
+    spread: float
+    error: np.ndarray
+    squares: np.ndarray
+    ends: np.ndarray
 
 
-def _times(M: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return (M @ x[..., None])[..., 0]
+@compiled
+def draw_means(
+    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, rng: np.random.Generator
+) -> None:
+    """The block sums follow, but not ``within``."""
+    (G, n), K, ends = rows.mean.shape, len(rows.sums), rows.ends
+    contrasts, mass = _observed_means(rows)
+    averages = _take_out_averages(contrasts, ends)
+    centres = _draw_averages(rows, settings, groups.spreads, mass, averages, rng)
+    centre_contrasts = np.zeros(groups.centre_mean.shape)
+    if n > K:
+        _draw_contrasts(rows, settings, groups, mass, contrasts, centre_contrasts, rng)
+    for k in range(K):
+        for c in range(len(centres)):
+            for i in range(ends[k], ends[k + 1]):
+                groups.centre_mean[c, i] = (centres[c, k] + centre_contrasts[c, i]) / rows.theta[i]
+        for g in range(G):
+            rise = 0.0
+            for i in range(ends[k], ends[k + 1]):
+                new = averages[g, k] + contrasts[g, i]
+                rise += new - rows.theta[i] * rows.mean[g, i]
+                rows.mean[g, i] = new / rows.theta[i]
+            for t in range(rows.bounds[g], rows.bounds[g + 1]):
+                rows.sums[k, t] -= rise
 
 
-def _normal(whitener: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Normal vectors with the covariance V = ``whitener``' ``whitener``, about V ``pull``."""
-    return _times(whitener.swapaxes(1, 2), _times(whitener, pull) + rng.standard_normal(pull.shape))
+@subroutine
+def _observed_means(rows: ConditionalRows) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's weighted means (G, n) of θx, and its total weight (G,)."""
+    (G, n), bounds = rows.mean.shape, rows.bounds
+    means, mass = np.empty((G, n)), np.zeros(G)
+    for t in range(len(rows.weights)):
+        mass[rows.group[t]] += rows.weights[t]
+    for i in range(n):
+        for g in range(G):
+            total = 0.0
+            for t in range(np.uintp(bounds[g]), np.uintp(bounds[g + 1])):
+                total += rows.weights[t] * rows.cells[i, t]
+            means[g, i] = rows.theta[i] * total / mass[g]
+    return means, mass
+
+
+@subroutine
+def _take_out_averages(x: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Turn x (m, n) into contrasts, and return its blocks' averages (m, K)."""
+    averages = np.zeros((len(x), len(ends) - 1))
+    for row in range(len(x)):
+        for k in range(len(ends) - 1):
+            for i in range(ends[k], ends[k + 1]):
+                averages[row, k] += x[row, i]
+            averages[row, k] /= ends[k + 1] - ends[k]
+            for i in range(ends[k], ends[k + 1]):
+                x[row, i] -= averages[row, k]
+    return averages
+
+
+@subroutine
+def _draw_averages(
+    rows: ConditionalRows,
+    settings: GroupSettings,
+    spreads: np.ndarray,
+    mass: np.ndarray,
+    averages: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Replace the groups' observed block ``averages`` (G, K) by draws, and return the centres'."""
+    (G, K), C, spread = averages.shape, len(settings.member_ends) - 1, spreads[BLOCK_MEAN]
+    precision, roots = np.empty((G, K, K)), np.empty((G, K, K))
+    totals, centres = np.zeros((C, K, K)), np.zeros((C, K))
+    for g in range(G):
+        for k in range(K):
+            for j in range(K):
+                sizes = (rows.ends[k + 1] - rows.ends[k]) * (rows.ends[j + 1] - rows.ends[j])
+                roots[g, k, j] = precision[g, k, j] = (
+                    mass[g] * np.sqrt(sizes) * rows.inverse[g, k, j]
+                )
+            roots[g, k, k] += 1 / (spread * spread)
+        cholesky(roots[g])
+        white = invert_lower(roots[g])
+        # Given the centre, the observed averages have this precision, times the spread².
+        marginal, c = np.dot(precision[g], np.dot(white.T, white)), settings.parents[g]
+        for k in range(K):
+            centres[c, k] += dot(marginal[k], averages[g], K) / (spread * spread)
+            for j in range(K):
+                totals[c, k, j] += marginal[k, j] / (spread * spread)
+    for c in range(C):
+        for k in range(K):
+            size = rows.ends[k + 1] - rows.ends[k]
+            totals[c, k, k] += size / (settings.mean_sd * settings.mean_sd)
+        cholesky(totals[c])
+        draw_normal(totals[c], centres[c], rng)
+
+    shifts = np.empty((G, K))
+    squares = slope = curvature = 0.0
+    for g in range(G):
+        for k in range(K):
+            averages[g, k] -= centres[settings.parents[g], k]
+        for k in range(K):
+            shifts[g, k] = dot(precision[g, k], averages[g], K)
+        draw_normal(roots[g], shifts[g], rng)
+        squares += dot(shifts[g], shifts[g], K)
+        for k in range(K):
+            pull = dot(precision[g, k], shifts[g], K)
+            slope += pull * averages[g, k]
+            curvature += pull * shifts[g, k]
+    # The spread moves with the shifts held still, and then with their standardised values.
+    spread = draw_spread(spread, float(G * K), squares, 0.0, 0.0, rng)
+    new = draw_spread(spread, 0.0, 0.0, slope / spread, curvature / (spread * spread), rng)
+    spreads[BLOCK_MEAN] = new
+    for g in range(G):
+        for k in range(K):
+            averages[g, k] = centres[settings.parents[g], k] + new / spread * shifts[g, k]
+    return centres
+
+
+@subroutine
+def _draw_contrasts(
+    rows: ConditionalRows,
+    settings: GroupSettings,
+    groups: GroupVariables,
+    mass: np.ndarray,
+    contrasts: np.ndarray,
+    centres: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Replace the groups' observed ``contrasts`` (G, n) by draws, and write the centres' (C, n).
+
+    Each variable is drawn by itself, and the blocks' averages are then taken out of the draws.
+    """
+    (G, n), K, ends, parents = contrasts.shape, len(rows.sums), rows.ends, settings.parents
+    old = submatrix(groups.centre_mean, len(centres), n)
+    for c in range(len(centres)):
+        for i in range(n):
+            old[c, i] *= rows.theta[i]
+    _take_out_averages(old, ends)
+    error, squares = np.empty((G, K)), np.zeros((G, K))
+    for g in range(G):
+        for k in range(K):
+            error[g, k] = rows.lam[g, k] / mass[g]
+            for i in range(ends[k], ends[k + 1]):
+                apart = contrasts[g, i] - old[parents[g], i]
+                squares[g, k] += apart * apart
+    terms = _Contrasts(groups.spreads[VARIABLE_MEAN], error, squares, ends)
+    groups.spreads[VARIABLE_MEAN] *= np.exp(_draw_contrast_spread(terms, WIDTH, rng))
+
+    variance = groups.spreads[VARIABLE_MEAN] * groups.spreads[VARIABLE_MEAN]
+    for k in range(K):
+        for c in range(len(centres)):
+            members = members_of(settings, c)
+            precision = 1 / (settings.mean_sd * settings.mean_sd)
+            for g in members:
+                weight = 1 / (error[g, k] + variance)
+                precision += weight
+                for i in range(ends[k], ends[k + 1]):
+                    centres[c, i] += weight * contrasts[g, i]
+            for i in range(ends[k], ends[k + 1]):
+                centres[c, i] = centres[c, i] / precision + rng.standard_normal() / np.sqrt(
+                    precision
+                )
+            for g in members:
+                share = variance / (error[g, k] + variance)
+                sd = np.sqrt(share * error[g, k])
+                for i in range(ends[k], ends[k + 1]):
+                    expected = centres[c, i] + share * (contrasts[g, i] - centres[c, i])
+                    contrasts[g, i] = expected + sd * rng.standard_normal()
+    _take_out_averages(centres, ends)
+    _take_out_averages(contrasts, ends)
+
+
+@slice_sampler
+def _draw_contrast_spread(step: float, terms: _Contrasts) -> float:
+    spread = terms.spread * np.exp(step)
+    result = log_spread_prior(spread)
+    for g in range(terms.error.shape[0]):
+        for k in range(terms.error.shape[1]):
+            variance, dof = (
+                terms.error[g, k] + spread * spread,
+                terms.ends[k + 1] - terms.ends[k] - 1,
+            )
+            result -= (dof * np.log(variance) + terms.squares[g, k] / variance) / 2
+    return result

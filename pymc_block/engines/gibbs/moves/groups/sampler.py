@@ -1,258 +1,180 @@
-"""One chain for groups of rows. A sweep costs O(nT + K²T + GK³ + Gn)."""
+"""The prior, the start and the results of the chains for groups of rows.
+
+A sweep costs O(nT + K²T + GK³ + Gn).
+"""
 
 import numpy as np
 
+from pymc_block._util.batches import batches
 from pymc_block.algebra import canonical
-from pymc_block.engines.gibbs.moves.groups.log_scale import log_scale_steps
-from pymc_block.engines.gibbs.moves.groups.matrices import Matrices
-from pymc_block.engines.gibbs.moves.groups.means import Means
-from pymc_block.engines.gibbs.moves.groups.variables import update_variables
-from pymc_block.engines.gibbs.moves.tails import update_tails
-from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
-from pymc_block.model.chain import Chain, Common, ConditionalRows
-from pymc_block.model.groups.prior import (
-    ASPECTS,
-    BLOCK_MEAN,
-    SCALE,
-    VARIABLE_MEAN,
-    GroupPrior,
-    aspects_of,
-)
+from pymc_block.algebra.placeholders import placeholders
+from pymc_block.algebra.triangular import inverse_root, invert_positive
+from pymc_block.engines.base import Posterior, Sampling
+from pymc_block.engines.gibbs.moves.groups.state import GroupSettings, GroupVariables, update_rows
+from pymc_block.engines.gibbs.moves.tails import start_nu
+from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, StructureSampler
+from pymc_block.engines.recording import allocate, describe
+from pymc_block.model.blocks.conjugate import draw_bartlett
+from pymc_block.model.groups.prior import ASPECTS, GroupPrior, aspects_of
 from pymc_block.model.problem import Arrays, Problem
-from pymc_block.numerics import rows as kernels
-from pymc_block.tables.groups import Groups
+from pymc_block.numerics.rows import ConditionalRows, add_up
+from pymc_block.tables.groups import groups_of
 
-#: A standardised covariate that varies by less than this within each group is constant there.
-_ROUNDING = 1e-12
-#: The sweeps after which the running block sums are computed afresh, to shed rounding errors.
+#: The passes after which the running block sums are computed afresh, to shed rounding errors.
 _REFRESH = 16
 
 
-class GroupChain(Chain):
-    """It keeps its rows sorted by group, and stores in ``out`` what its engine converts."""
+class GroupSampler(StructureSampler):
+    #: Nothing adapts, so a chain need only forget its start. The spreads take about fifty draws.
+    warm_up = 200
 
-    def __init__(
-        self,
-        problem: Problem,
-        groups: Groups,
-        prior: GroupPrior,
-        out: Arrays,
-        rng: np.random.Generator,
-    ) -> None:
-        blocks, rows = problem.partition, groups.sizes
-        self.out, self.rng, self.sizes, self.group = out, rng, blocks.sizes, groups.codes
-        self.order = blocks.indicator.indices.astype(np.intp)
-        self.mean, self.unit = prior.mean[self.order], prior.unit[self.order]
-        self._sorted = np.argsort(groups.codes, kind="stable")
-        self._unsorted = np.argsort(self._sorted)
-        self._aspects = aspects_of(problem)
-        self._has_means = problem.mean.intercept
-        self._has_scales = problem.structure.samples_scales and blocks.n > blocks.K
-        self._shares = rows / rows.sum()
-
-        x = (problem.residuals[np.ix_(self._sorted, self.order)] - self.mean) / self.unit
-        x = np.ascontiguousarray(x.T)
-        gaps = np.isnan(x)
-        variables, gap_rows = np.nonzero(gaps)
-        x[gaps] = 0.0
-        self.layout = kernels.Layout(
-            ends=blocks.indicator.indptr.astype(np.intp),
-            bounds=np.append(0, np.cumsum(rows)),
-            group=groups.codes[self._sorted],
-            parents=np.array(groups.parents),
-            gap_ends=np.searchsorted(variables, np.arange(blocks.n + 1)),
-            gap_rows=np.array(gap_rows),
-        )
-        lacking = np.logical_and.reduceat(gaps, self.layout.ends[:-1], axis=0)
-        self._lacking = np.argwhere(np.logical_and.reduceat(lacking.T, self.layout.bounds[:-1]))
-
-        self.spreads = 0.2 * np.exp(rng.standard_normal(len(ASPECTS)))
-        self.matrices = Matrices(prior, rows, self.layout.parents, self.spreads, rng)
-        self.means = Means(self.matrices, self.layout.ends, prior.mean_sd)
-        self.nu = 1 + rng.gamma(NU_SHAPE) / NU_RATE if problem.observation.heavy_tails else None
-        (n, T), K = x.shape, blocks.K
-        logs = self._has_scales * rng.standard_normal(n) * np.sqrt(2 / (T - gaps.sum(axis=1)))
-        theta = np.exp(logs - np.repeat(self._block_means(logs), self.sizes))
-        means = self.means.mu, self.means.centre_mu
-        self.cells = kernels.Cells(x, np.ones(T), theta, *means, np.empty((K, T)), np.empty((K, T)))
-        self._start_at_groups(gaps, prior)
-        self._sweeps = 0
-        self._averages: np.ndarray | None = None
-        kernels.add_up(self.layout, self.cells)
-
-    def sweep(self, first: int, last: int) -> None:
-        for draw in range(first, last):
-            try:
-                self._sweep()
-            except np.linalg.LinAlgError:
-                raise FloatingPointError(
-                    "the sampler met a matrix that is singular to rounding; look for columns that "
-                    "are constant, or copies or sums of others, within a group, and for outliers"
-                ) from None
-            if draw >= 0:
-                self._store(draw)
-
-    def conditional(self) -> ConditionalRows:
-        self._open = self.cells.x.take(self._unsorted, axis=1)
-        return ConditionalRows(
-            cells=self._open,
-            offset=np.ascontiguousarray(self.cells.mu.T),
-            ends=self.layout.ends,
-            theta=self.cells.theta,
-            weights=self.cells.weights[self._unsorted],
-            group=self.group,
-            lam=self.matrices.lam,
-            M=self.matrices.M,
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.prior = prior = GroupPrior.of(problem)
+        self.groups = groups = groups_of(problem.table()).compact()
+        self.arrangement = Arrangement.of(problem, prior.mean, prior.unit, groups.codes)
+        lengths, repeats = np.unique(groups.sizes.astype(float), return_counts=True)
+        self.settings = GroupSettings(
+            lam=np.array(prior.lam),
+            rotation=prior.rotation,
+            scale=prior.scale,
+            dof=prior.dof,
+            mean_sd=float(prior.mean_sd),
+            means=problem.mean.intercept,
+            scales=problem.structure.samples_scales and problem.partition.n > problem.partition.K,
+            parents=np.array(groups.parents, np.intp),
+            member_ends=np.append(0, np.bincount(groups.parents).cumsum()),
+            members=np.argsort(groups.parents, kind="stable"),
+            rows=groups.sizes.astype(float),
+            lengths=lengths,
+            repeats=repeats.astype(float),
         )
 
-    def absorb(self, given: ConditionalRows) -> None:
-        given.cells.take(self._sorted, axis=1, out=self.cells.x, mode="clip")
-        self._averages = None
-        kernels.add_up(self.layout, self.cells)
+    def allocate(self, sampling: Sampling) -> Arrays:
+        problem, lead = self.problem, (sampling.chains, sampling.draws)
+        K, n = problem.partition.K, problem.partition.n
+        arrays = allocate(lead, problem.partition, mu=problem.mean.intercept)
+        for level, count in {"group": self.groups.count, "outer": self.groups.centres}.items():
+            arrays[f"{level}_rho"] = np.empty((*lead, count, K, K))
+            arrays[f"{level}_scale"] = np.empty((*lead, count, K))
+            if problem.mean.intercept:
+                # The largest array by far. In SDs, single precision is ample.
+                arrays[f"{level}_shift"] = np.empty((*lead, count, n), dtype=np.float32)
+        return arrays | {"group_spread": np.empty((*lead, len(ASPECTS))), "nu": np.empty(lead)}
 
-    def common(self) -> Common:
-        """The scores are y₀."""
-        root, weights = np.sqrt(self.sizes), self.cells.weights[self._unsorted]
-        y0 = self.cells.sums.take(self._unsorted, axis=1) / root[:, None]
-        w = 1 / (self.cells.theta * np.repeat(root, self.sizes))
-        return Common(y0, self.matrices.precision, weights, self.group, w, np.empty((len(w), 0)))
+    def start(
+        self, rows: ConditionalRows, output: ChainOutput, rng: np.random.Generator
+    ) -> list[object]:
+        """The groups' matrices start at their scattered centres. Their missing values and their
+        block scales start near their own, however far apart those are."""
+        settings, blocks, codes = self.settings, self.problem.partition, self.arrangement.codes
+        (n, T), C, K = rows.cells.shape, self.groups.centres, blocks.K
+        dof = np.full((C, K), T / 4 + 2.0 * K)
+        whitener = draw_bartlett(dof, rng) / np.sqrt(dof[..., None])
+        whitener = whitener @ inverse_root(settings.rotation @ self.prior.start @ settings.rotation)
+        roots = (whitener @ settings.rotation)[settings.parents]
+        centre_logs = rng.standard_normal((C, K)) / np.sqrt(dof)
+        groups = GroupVariables(
+            spreads=0.2 * np.exp(rng.standard_normal(len(ASPECTS))),
+            inverse=roots.mT @ roots,
+            logs=centre_logs[settings.parents] + self._start_groups(rows),
+            whitener=whitener,
+            centre_logs=centre_logs,
+            centre_mean=np.zeros((C, n)),
+            nu=start_nu(rng),
+        )
+        if settings.scales:
+            logs = rng.standard_normal(n) * np.sqrt(2 / (T - np.diff(rows.missing_ends)))
+            rows.theta[:] = np.exp(logs - (np.bincount(codes, logs) / blocks.sizes)[codes])
+        update_rows(rows, settings, groups)
+        add_up(rows)
+        return [settings, groups]
 
-    def shift(self, change: np.ndarray) -> None:
-        ends, rise = self.layout.ends, change / np.sqrt(self.sizes)[:, None]
-        for k, members in enumerate(map(slice, ends, ends[1:])):
-            self._open[members] += np.outer(1 / self.cells.theta[members], rise[k])
-        self.cells.sums[:] += self.sizes[:, None] * rise[:, self._sorted]
-
-    def trade(
-        self,
-        design: np.ndarray,
-        effects: np.ndarray,
-        unit: np.ndarray,
-        prior: tuple[np.ndarray, np.ndarray],
-    ) -> None:
-        if not self._has_means:
-            return
-        of_groups = design[:, self._sorted[self.layout.bounds[:-1]]]
-        constant = np.abs(design - of_groups[:, self.group]).max(axis=1) < _ROUNDING
-        for a in np.flatnonzero(constant):
-            own = prior[0][:, a], prior[1][:, a]
-            change = self.means.trade(of_groups[a], effects[:, a], own, unit, self.cells.theta)
-            self.cells.x[:] -= np.outer(change, of_groups[a, self.layout.group])
-            self._averages = None
-
-    def _start_at_groups(self, gaps: np.ndarray, prior: GroupPrior) -> None:
-        """Start the gaps and the block scales near each group's own, however far apart."""
-        x, layout, (variables, rows) = self.cells.x, self.layout, np.nonzero(gaps)
+    def _start_groups(self, rows: ConditionalRows) -> np.ndarray:
+        """Fill the missing cells with their group's means, and return its log scales (G, K)."""
+        observed = self.arrangement.sort(self.problem.observed)
         counts, sums, squares = (
-            np.add.reduceat(y, layout.bounds[:-1], axis=1, dtype=float) for y in (~gaps, x, x * x)
+            np.add.reduceat(x, rows.bounds[:-1], axis=1, dtype=float)
+            for x in (observed, rows.cells, rows.cells**2)
         )
-        means = self._has_means * sums / np.maximum(counts, 1)
-        x[variables, rows] = means[variables, layout.group[rows]]
-        dof = np.add.reduceat(np.maximum(counts - self._has_means, 0), layout.ends[:-1]).T
-        squares = np.add.reduceat(np.maximum(squares - sums * means, 0), layout.ends[:-1]).T
-        squares /= canonical.variances(prior.start, prior.lam, self.sizes)
-        self.matrices.logs += np.log((1 + squares) / (1 + dof)) / 2
+        means, dof = np.zeros(sums.shape), counts
+        if self.settings.means:
+            means, dof = sums / np.maximum(counts, 1), np.maximum(counts - 1, 0)
+        variables, missing = np.nonzero(~observed)
+        rows.cells[variables, missing] = means[variables, rows.group[missing]]
+        squares = np.add.reduceat(np.maximum(squares - sums * means, 0), rows.ends[:-1]).T
+        squares /= canonical.variances(self.prior.start, self.prior.lam, np.diff(rows.ends))
+        return np.log((1 + squares) / (1 + np.add.reduceat(dof, rows.ends[:-1]).T)) / 2
 
-    def _sweep(self) -> None:
-        layout, cells, gappy = self.layout, self.cells, len(self.layout.gap_rows) > 0
-        for group, k in self._lacking:
-            self._redraw_block(group, k)
-        if self._has_means:
-            mass = np.add.reduceat(cells.weights, layout.bounds[:-1])
-            if self._averages is None or gappy or self.nu is not None:
-                totals = kernels.weighted_sums(cells.x, cells.weights, layout.bounds)
-                self._averages = totals / mass[:, None]
-            before = cells.mu.copy()
-            self.means.update(self._averages, mass, cells.theta)
-            rise = np.add.reduceat((cells.mu - before) * cells.theta, layout.ends[:-1], axis=1)
-            cells.sums[:] -= np.repeat(rise.T, self.matrices.rows, axis=1)
-        visits_variables = self._has_scales or gappy
-        self._sweeps += 1
-        if not visits_variables or self._sweeps % _REFRESH == 0:
-            kernels.add_up(layout, cells)
-        if visits_variables:
-            self._update_variables()
-        if self.nu is not None:
-            self._update_weights(self.nu)
-        y0 = cells.sums / np.sqrt(self.sizes)[:, None]
-        between = kernels.weighted_products(y0, cells.weights, layout.bounds)
-        squares = kernels.weighted_sums(cells.squares, cells.weights, layout.bounds)
-        within = np.where(self.sizes > 1, squares - np.einsum("gkk->gk", between), 0.0)
-        self.matrices.update(between, within)
+    def finish(self, arrays: Arrays) -> Posterior:
+        flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
+        for batch in batches(len(flat["rho"]), 4 * sum(x[0].size for x in flat.values())):
+            self._convert({name: x[batch] for name, x in flat.items()})
+        arrays["group_spread"] = arrays["group_spread"].compress(aspects_of(self.problem), axis=-1)
+        if not self.problem.observation.heavy_tails:
+            del arrays["nu"]
+        if self.groups.outer_labels is None:
+            del arrays["outer_rho"]
+            for name in sorted(arrays.keys() & {"outer_scale", "outer_shift"}):
+                arrays[name.replace("outer", "centre")] = arrays.pop(name)[:, :, 0]
+        facts: dict[str, str | float] = {"prior_strength": self.prior.strength}
+        return Posterior(self.problem.partition, arrays, facts=facts)
 
-    def _update_variables(self) -> None:
-        cells, matrices, (G, _) = self.cells, self.matrices, self.cells.mu.shape
-        # Whichever of the two is held still tells the more of θ, and so slows it the more.
-        block, variable = self.spreads[[BLOCK_MEAN, VARIABLE_MEAN]] ** 2
-        shifts_stay = bool(len(cells.weights) * (block + variable) < G * block / variable)
-        moves = self._has_means, self._has_scales, shifts_stay
-        priors = self.means.precisions, matrices.centre_logs
-        update_variables(self.layout, cells, matrices.lam, matrices.M, *priors, moves, self.rng)
-        drift = self._block_means(np.log(cells.theta))
-        factor = np.exp(-drift)
-        cells.theta[:] *= np.repeat(factor, self.sizes)
-        cells.sums[:] *= factor[:, None]
-        cells.squares[:] *= factor[:, None] ** 2
-        matrices.rescale(-drift)
+    def _convert(self, draws: Arrays) -> None:
+        """Turn what `record_groups` stored into what a fit reports, in place."""
+        blocks, groups, prior = self.problem.partition, self.groups, self.prior
+        sizes, single = blocks.sizes, np.flatnonzero(blocks.sizes == 1)
+        roots = draws["outer_rho"] @ prior.rotation
+        draws["outer_rho"][:] = roots.mT @ roots
+        matrices, sds = {}, {}
+        for level in ("group", "outer"):
+            inverse = draws[f"{level}_rho"]
+            matrix = invert_positive(inverse.reshape(-1, blocks.K, blocks.K))[0]
+            matrices[level] = matrix = matrix.reshape(inverse.shape)
+            rho, own = canonical.to_correlation(matrix, prior.lam, sizes)
+            if single.size:
+                rho[..., single, single] = placeholders(matrix)[..., single]
+            draws[f"{level}_rho"][:] = rho
+            sds[level] = np.exp(draws[f"{level}_scale"]) * own
+        pooled = np.sqrt(groups.sizes @ sds["group"] ** 2 / len(groups.codes))
+        for level, sd in sds.items():
+            draws[f"{level}_scale"][:] = sd / pooled[:, None]
+            if "mu" in draws:
+                draws[f"{level}_shift"] /= pooled[:, None, blocks.codes]
+        shares = np.bincount(groups.parents) / groups.count
+        common = np.einsum("c,dckl->dkl", shares, matrices["outer"])
+        factor = pooled / np.sqrt(canonical.variances(common, prior.lam, sizes))
+        A, lam = canonical.rescale(common, prior.lam, factor, sizes)
+        scale = prior.unit / draws["sigma"]
+        for name, x in describe(A, lam, scale, blocks, self.problem.structure.kind).items():
+            draws[name][:] = x
+        if "mu" in draws:
+            draws["mu"][:] = prior.mean + prior.unit * draws["mu"]
 
-    def _update_weights(self, nu: float) -> None:
-        """Draw ν and the weights. Wide rows tie a group's size to its weights, so both move on."""
-        matrices, weights, rng = self.matrices, self.cells.weights, self.rng
-        distance = kernels.distances(self.layout, self.cells, matrices.lam, matrices.M)
 
-        def log_prior(shift: float) -> float:
-            return -((matrices.centre_logs + shift / 2) ** 2).sum() / 2
+def refresh_sums(rows: ConditionalRows, output: ChainOutput) -> None:
+    if output.passes % _REFRESH == 0:
+        add_up(rows)
 
-        nu, factor, weights[:] = update_tails(distance, len(self.order), nu, log_prior, rng)
-        self.nu = nu
-        matrices.rescale(np.log(factor) / 2)
 
-        # A step δ of the log scales, with weights exp(2δ) times as large, keeps the likelihood.
-        K, parents, tightness = len(self.sizes), self.layout.parents, self.spreads[SCALE] ** -2
-        dof, mass = nu * matrices.rows, nu * np.add.reduceat(weights, self.layout.bounds[:-1])
-        slope = dof - tightness * (matrices.logs - matrices.centre_logs[parents]).sum(axis=1)
-        steps = log_scale_steps(slope, K * tightness, mass, 2 * dof + K * tightness, rng)
-        dof, mass = np.bincount(parents, dof), np.bincount(parents, mass * np.exp(2 * steps))
-        slope = dof - matrices.centre_logs.sum(axis=1)
-        centre_steps = log_scale_steps(slope, float(K), mass, 2 * dof + K, rng)
-        steps += centre_steps[parents]
-        matrices.centre_logs += centre_steps[:, None]
-        matrices.logs += steps[:, None]
-        weights *= np.exp(2 * steps)[self.layout.group]
-
-    def _redraw_block(self, group: int, k: int) -> None:
-        """Draw a block that a group lacks, and its parameters, which its filled cells would pin."""
-        cells, ends, matrices = self.cells, self.layout.ends, self.matrices
-        rows, members = slice(*self.layout.bounds[group : group + 2]), slice(*ends[k : k + 2])
-        matrices.redraw_block(group, k)
-        if self._has_means:
-            self.means.redraw_block(group, k, cells.theta)
-        scales, inverse = np.exp(matrices.logs[group]), matrices.inverse[group, k]
-        y0 = cells.sums[:, rows] / (np.sqrt(self.sizes) * scales)[:, None]
-        noise = self.rng.standard_normal(cells.x[members, rows].shape) / np.sqrt(
-            cells.weights[rows]
-        )
-        average = noise.mean(axis=0)
-        expected = y0[k] - inverse @ y0 / inverse[k]
-        z = (noise - average) * np.sqrt(matrices.reference[k])
-        z = scales[k] * (z + expected / np.sqrt(self.sizes[k]) + average / np.sqrt(inverse[k]))
-        cells.x[members, rows] = cells.mu[group, members, None] + z / cells.theta[members, None]
-        cells.sums[k, rows] = z.sum(axis=0)
-
-    def _block_means(self, x: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(x, self.layout.ends[:-1]) / self.sizes
-
-    def _store(self, draw: int) -> None:
-        out, cells, matrices = self.out, self.cells, self.matrices
-        out["sigma"][draw, self.order] = 1 / cells.theta
-        out["group_rho"][draw] = matrices.inverse
-        out["group_scale"][draw] = matrices.logs
-        out["outer_rho"][draw] = matrices.centre_inverse
-        out["outer_scale"][draw] = matrices.centre_logs
-        out["group_spread"][draw] = self.spreads[self._aspects]
-        if self._has_means:
-            mu = out["mu"][draw, self.order] = self._shares @ cells.mu
-            out["group_shift"][draw][:, self.order] = (cells.mu - mu) * cells.theta
-            out["outer_shift"][draw][:, self.order] = (cells.centre_mu - mu) * cells.theta
-        if self.nu is not None:
-            out["nu"][draw] = self.nu
+def record_groups(
+    rows: ConditionalRows,
+    settings: GroupSettings,
+    groups: GroupVariables,
+    arrangement: Arrangement,
+    output: ChainOutput,
+) -> None:
+    """Store the state as it is, under the names of what `GroupSampler.finish` makes of it."""
+    out, draw, places = output.arrays, output.draw, arrangement.places
+    out["sigma"][draw] = theta = rows.theta.take(places)
+    out["group_rho"][draw] = groups.inverse
+    out["group_scale"][draw] = groups.logs
+    out["outer_rho"][draw] = groups.whitener
+    out["outer_scale"][draw] = groups.centre_logs
+    out["group_spread"][draw] = groups.spreads
+    out["nu"][draw] = groups.nu[0]
+    if settings.means:
+        means = rows.mean.take(places, axis=1)
+        out["mu"][draw] = mu = settings.rows @ means / len(rows.weights)
+        out["group_shift"][draw] = (means - mu) * theta
+        out["outer_shift"][draw] = (groups.centre_mean.take(places, axis=1) - mu) * theta

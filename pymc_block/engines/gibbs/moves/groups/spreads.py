@@ -1,30 +1,35 @@
-"""The steps of the spreads, which say how far the groups are from their centres."""
-
-from collections.abc import Callable
-from math import exp, log
+"""What the moves of the spreads share. Spreads say how far the groups are from their centres."""
 
 import numpy as np
 
-from pymc_block.model.groups.prior import log_spread_prior
-from pymc_block.numerics.slice import slice_step
+from pymc_block._util.jit import subroutine
+from pymc_block.model.groups import prior
+from pymc_block.numerics.slice import slice_sampler
 
 #: A slice's width in a spread's logarithm, whose SD is about 1 if the groups are alike.
-_WIDTH = 3.0
+WIDTH = 3.0
+
+log_spread_prior = subroutine(prior.log_spread_prior)
+strength = subroutine(prior.strength)
 
 
+@subroutine
 def draw_spread(
-    spread: float, log_likelihood: Callable[[float], float], rng: np.random.Generator
+    spread: float,
+    count: float,
+    squares: float,
+    slope: float,
+    curvature: float,
+    rng: np.random.Generator,
 ) -> float:
-    """A new spread."""
-
-    def target(step: float) -> float:
-        new = spread * exp(step)
-        return log_likelihood(new) + log_spread_prior(new)
-
-    return spread * exp(slice_step(target, target(0.0), _WIDTH, rng)[0])
+    """A new spread s, given a ``count`` of normal deviations with this sum of ``squares``, or given
+    standardised ones whose log-likelihood is ``slope`` s − ``curvature`` s² / 2."""
+    return spread * np.exp(_draw_step((spread, count, squares, slope, curvature), WIDTH, rng))
 
 
-def draw_spread_of(deviations: np.ndarray, spread: float, rng: np.random.Generator) -> float:
-    """A new spread, given normal ``deviations`` that have it."""
-    count, squares = deviations.size, float(np.vdot(deviations, deviations))
-    return draw_spread(spread, lambda new: -count * log(new) - squares / (2 * new**2), rng)
+@slice_sampler
+def _draw_step(step: float, terms: tuple[float, float, float, float, float]) -> float:
+    spread, count, squares, slope, curvature = terms
+    s = spread * np.exp(step)
+    of_deviations = -count * step - squares / (2 * s * s)
+    return log_spread_prior(s) + of_deviations + s * (slope - curvature * s / 2)

@@ -1,228 +1,247 @@
-"""One pass over the variables, in the terms of `numerics.rows`.
+"""One pass over the variables, which draws the scales θ, and the means of incomplete variables.
 
-Variable i's part of a row's energy is w (p z² / 2 + z f), with p = 1 / λ + M_kk, and f = (Ms)_k for
-the sums without it.
+In the terms of `numerics.rows`, variable i's part of a row's energy is w (p z² / 2 + z f), where
+f = e + M_kk s for the sums without it. A missing cell keeps its z while a scale or a mean moves:
+given its own filled values, a mostly missing variable would mix poorly.
+
+The log θ drift from their mean of zero in a block while it is visited. The priors here allow for
+that drift, which is then moved into the block's scales.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.gibbs.moves.groups.log_scale import log_scale_step
-from pymc_block.numerics.rows import Cells, Layout, from_other_blocks, put_back
+from pymc_block.engines.gibbs.moves.groups.log_scale import Coupled, ScaleTerms, draw_log_scale
+from pymc_block.engines.gibbs.moves.groups.state import GroupSettings, GroupVariables, update_rows
+from pymc_block.model.groups.prior import BLOCK_MEAN, VARIABLE_MEAN
+from pymc_block.numerics.rows import (
+    BlockTerms,
+    ConditionalRows,
+    add_variable,
+    block_terms,
+    finish_block,
+)
 
-#: A group's weighted sums over a variable's observed cells: of 1, z, z², f and zf.
-_MASS, _Z, _ZZ, _F, _ZF = range(5)
+
+class _GroupSums(NamedTuple):
+    """A group's weighted sums (G,) over a variable's observed cells: of p, pz, pz², f and zf."""
+
+    mass: np.ndarray
+    z: np.ndarray
+    zz: np.ndarray
+    f: np.ndarray
+    zf: np.ndarray
+
+
+class _MeanPrior(NamedTuple):
+    """In a block, the groups' shifts ζ = θ (μ_g − μ_c) have the prior precision ``own`` I +
+    ``shared`` 11', and each θ μ_c has the precision ``wide``. A drift divides them by exp(2 drift).
+    """
+
+    own: float
+    shared: float
+    wide: float
+    #: The visited variable's ζ (G,), and the sum (G,) of the other members'.
+    shift: np.ndarray
+    rest: np.ndarray
 
 
 @compiled
-def update_variables(
-    layout: Layout,
-    cells: Cells,
-    lam: np.ndarray,
-    M: np.ndarray,
-    mean_prior: tuple[float, float, float],
-    centre_logs: np.ndarray,
-    moves: tuple[bool, bool, bool],
-    rng: np.random.Generator,
+def draw_variables(
+    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, rng: np.random.Generator
 ) -> None:
-    """Draw the gaps, the scales θ, and the means of variables with gaps. ``sums`` must be current.
-
-    A gap keeps its z while a scale or a mean moves: given its own filled values, a mostly missing
-    variable would mix poorly. The log θ drift from their mean of zero in each block. The caller
-    moves that ``drift`` into the blocks' scales, and the priors here allow for it.
-
-    ``mean_prior`` holds the precisions of the groups' contrasts, of their block averages, and of
-    the centres' means. ``moves`` says whether there are means, whether there are scales, and
-    whether the groups' shifts ζ = θ (μ_g − μ_c) stay while θ moves, rather than the μ_g.
-    """
-    ends, _, _, parents, gap_ends, gap_rows = layout
-    x, weights, theta, mu, centre_mu, sums, squares = cells
-    (G, K), C, T = lam.shape, len(centre_mu), len(weights)
-    means, scales, shifts_stay = moves
-    own, average, wide = mean_prior
-    others, stats = np.empty(T), np.empty((G, 5))
-    shift, rest, p = np.empty(G), np.empty(G), np.empty(G)
+    """It leaves the rows' ``within`` current."""
+    (G, K), T, C = groups.logs.shape, len(rows.weights), len(groups.centre_mean)
+    of_block, of_variable = groups.spreads[BLOCK_MEAN], groups.spreads[VARIABLE_MEAN]
+    own, average = 1 / (of_variable * of_variable), 1 / (of_block * of_block)
+    # Either the shifts or the groups' means stay while θ moves: those that say less of it.
+    shifts_stay = settings.means and T * (1 / average + 1 / own) < G * own / average
+    sums = _GroupSums(np.empty(G), np.empty(G), np.empty(G), np.empty(G), np.empty(G))
     for k in range(K):
-        first, last = ends[k], ends[k + 1]
-        share = 1 / (last - first)
-        from_other_blocks(layout, sums, M, k, others)
-        if gap_ends[last] > gap_ends[first]:
-            _fill(layout, cells, lam, M, k, others, rng)
-        # The means' prior has the energy exp(−2 drift) (``apart`` + cross Σ_g (Σ_i ζ)²) / 2.
-        cross, apart, drift, level = share * (share * average - own), 0.0, 0.0, 0.0
-        for g in range(G):
-            p[g] = 1 / lam[g, k] + M[g, k, k]
-            rest[g] = 0.0
-        for i in range(first, last):
-            apart += _count_means(layout, cells, i, 1.0, own, wide, shift, rest)
+        members = range(rows.ends[k], rows.ends[k + 1])
+        terms, share = block_terms(rows, k), 1 / len(members)
+        shared, wide = share * (share * average - own), 1 / (settings.mean_sd * settings.mean_sd)
+        prior = _MeanPrior(own, shared, wide, np.empty(G), np.zeros(G))
+        squares = drift = level = 0.0
+        for i in members:
+            squares += _count_means(rows, settings.parents, groups.centre_mean, i, 1.0, prior)
         for c in range(C):
-            level += centre_logs[c, k]
+            level += groups.centre_logs[c, k]
         for t in range(T):
-            squares[k, t] = 0.0
-
-        for i in range(first, last):
-            gaps = gap_rows[gap_ends[i] : gap_ends[i + 1]]
-            _take_out(layout, cells, M, i, k, others, stats)
-            apart += _count_means(layout, cells, i, -1.0, own, wide, shift, rest)
-            if means and len(gaps) > 0:
-                unit = np.exp(-2 * drift)
-                prior = unit * own, unit * cross, unit * wide
-                _move_means(layout, cells, i, p, stats, shift, rest, prior, rng)
-            if scales and share < 1:
-                a = b = r = moving = 0.0
-                q = apart
-                for g in range(G):
-                    mass, z, zz = stats[g, _MASS], stats[g, _Z], stats[g, _ZZ]
-                    kept = shift[g] if shifts_stay else 0.0
-                    a += p[g] * (zz + kept * (2 * z + kept * mass))
-                    b += stats[g, _ZF] + kept * (stats[g, _F] - p[g] * (z + kept * mass))
-                    q += own * kept**2 + cross * (rest[g] + kept) ** 2
-                    r += cross * rest[g] * (shift[g] - kept)
-                    moving += (own + cross) * (shift[g] - kept) ** 2
-                for c in range(C):
-                    moving += wide * (theta[i] * centre_mu[c, i]) ** 2
-                unit, count = np.exp(-2 * drift), T - len(gaps)
-                coupled = share * means, unit * q, unit * r, unit * moving
-                slope = count - G * (means and shifts_stay) - (np.log(theta[i]) - drift)
+            rows.within[k, t] = 0.0
+        for i in members:
+            missing = rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]]
+            _take_out(rows, i, k, missing, terms, sums)
+            squares += _count_means(rows, settings.parents, groups.centre_mean, i, -1.0, prior)
+            unit = np.exp(-2 * drift)
+            if settings.means and len(missing) > 0:
+                _draw_means(rows, settings.parents, groups.centre_mean, i, sums, prior, unit, rng)
+            if settings.scales and share < 1:
+                count = T - len(missing)
+                slope = count - (G if shifts_stay else 0) - (np.log(rows.theta[i]) - drift)
                 slope += share * (level - C * drift)
-                curvature = 1 - share + C * share**2
-                step = log_scale_step(slope, curvature, a, b, coupled, 3.0 * count + 1, rng)
-                theta[i] *= np.exp(step)
+                square, linear = _scale_likelihood(sums, prior.shift, shifts_stay)
+                target = ScaleTerms(slope, 1 - share + C * share * share, square, linear)
+                of_centres = _centre_squares(groups.centre_mean, i, rows.theta[i])
+                power = share if settings.means else 0.0
+                coupled = _scale_prior(prior, squares, of_centres, shifts_stay, power, unit)
+                step = draw_log_scale(target, coupled, 3.0 * count + 1, rng)
+                rows.theta[i] *= np.exp(step)
                 drift += share * step
-                if shifts_stay:
-                    for g in range(G):
-                        mu[g, i] = centre_mu[parents[g], i] + shift[g] / theta[i]
-            apart += _count_means(layout, cells, i, 1.0, own, wide, shift, rest)
-            for t in gaps:
-                x[i, t] = mu[layout.group[t], i] + x[i, t] / theta[i]
-            put_back(layout, cells, i, k)
-
-
-@subroutine
-def _fill(
-    layout: Layout,
-    cells: Cells,
-    lam: np.ndarray,
-    M: np.ndarray,
-    k: int,
-    others: np.ndarray,
-    rng: np.random.Generator,
-) -> None:
-    """Draw each row's gaps in block k together: white noise, with its average drawn apart."""
-    x, w, s, T = cells.x, cells.weights, cells.sums[k], len(others)
-    count, offset = np.zeros(T), np.zeros(T)
-    members = range(layout.ends[k], layout.ends[k + 1])
-    for i in members:
-        for t in layout.gap_rows[layout.gap_ends[i] : layout.gap_ends[i + 1]]:
-            g = layout.group[t]
-            s[t] -= cells.theta[i] * (x[i, t] - cells.mu[g, i])
-            x[i, t] = rng.standard_normal() * np.sqrt(lam[g, k] / w[t])
-            count[t] += 1
-            offset[t] -= x[i, t]
-    for t in range(T):
-        if count[t] > 0:
-            g = layout.group[t]
-            precision = 1 / lam[g, k] + count[t] * M[g, k, k]
-            average = rng.standard_normal() / np.sqrt(w[t] * count[t] * precision)
-            average -= (others[t] + M[g, k, k] * s[t]) / precision
-            offset[t] = offset[t] / count[t] + average
-            s[t] += count[t] * average
-    for i in members:
-        for t in layout.gap_rows[layout.gap_ends[i] : layout.gap_ends[i + 1]]:
-            x[i, t] = cells.mu[layout.group[t], i] + (x[i, t] + offset[t]) / cells.theta[i]
+                for g in range(G if shifts_stay else 0):
+                    centre = groups.centre_mean[settings.parents[g], i]
+                    rows.mean[g, i] = centre + prior.shift[g] / rows.theta[i]
+            squares += _count_means(rows, settings.parents, groups.centre_mean, i, 1.0, prior)
+            for t in missing:
+                rows.cells[i, t] = rows.mean[rows.group[t], i] + rows.cells[i, t] / rows.theta[i]
+            add_variable(rows, i, k)
+        _move_drift(rows, groups, k, drift)
+    update_rows(rows, settings, groups)
 
 
 @subroutine
 def _take_out(
-    layout: Layout,
-    cells: Cells,
-    M: np.ndarray,
-    i: int,
-    k: int,
-    others: np.ndarray,
-    stats: np.ndarray,
+    rows: ConditionalRows, i: int, k: int, missing: np.ndarray, terms: BlockTerms, sums: _GroupSums
 ) -> None:
-    """Take variable i out of the sums, fill in its ``stats`` (G, 5), and put z in its gaps."""
-    theta = cells.theta[i]
-    for g in range(len(M)):
-        start, mean, m = layout.bounds[g], cells.mu[g, i], M[g, k, k]
-        x, s = cells.x[i, start : layout.bounds[g + 1]], cells.sums[k, start:]
-        w, e = cells.weights[start:], others[start:]
+    """Take variable i out of its block, find its ``sums``, and put z in its missing cells."""
+    theta, x, s, w = rows.theta[i], rows.cells[i], rows.sums[k], rows.weights
+    for g in range(len(rows.mean)):
+        first = rows.bounds[g]
+        mean, coupling = rows.mean[g, i], terms.coupling[first]
         mass = z1 = zz = f1 = zf = 0.0
-        for t in range(len(x)):
+        for t in range(np.uintp(first), np.uintp(rows.bounds[g + 1])):
             z = theta * (x[t] - mean)
             s[t] -= z
-            f = e[t] + m * s[t]
+            f = terms.pull[t] + coupling * s[t]
             mass += w[t]
             z1 += w[t] * z
             zz += w[t] * z * z
             f1 += w[t] * f
             zf += w[t] * z * f
-        for j, total in enumerate((mass, z1, zz, f1, zf)):
-            stats[g, j] = total
-    for t in layout.gap_rows[layout.gap_ends[i] : layout.gap_ends[i + 1]]:
-        g = layout.group[t]
-        z = cells.x[i, t] = theta * (cells.x[i, t] - cells.mu[g, i])
-        f = others[t] + M[g, k, k] * cells.sums[k, t]
-        for j, term in enumerate((1.0, z, z * z, f, z * f)):
-            stats[g, j] -= cells.weights[t] * term
+        p = terms.own[first] + coupling
+        sums.mass[g] = p * mass
+        sums.z[g] = p * z1
+        sums.zz[g] = p * zz
+        sums.f[g] = f1
+        sums.zf[g] = zf
+    for t in missing:
+        g, p = rows.group[t], terms.own[t] + terms.coupling[t]
+        z = x[t] = theta * (x[t] - rows.mean[g, i])
+        f = terms.pull[t] + terms.coupling[t] * s[t]
+        sums.mass[g] -= p * w[t]
+        sums.z[g] -= p * w[t] * z
+        sums.zz[g] -= p * w[t] * z * z
+        sums.f[g] -= w[t] * f
+        sums.zf[g] -= w[t] * z * f
+
+
+@subroutine
+def _centre_squares(centre_mean: np.ndarray, i: int, theta: float) -> float:
+    total = 0.0
+    for c in range(len(centre_mean)):
+        total += centre_mean[c, i] * centre_mean[c, i]
+    return theta * theta * total
 
 
 @subroutine
 def _count_means(
-    layout: Layout,
-    cells: Cells,
+    rows: ConditionalRows,
+    parents: np.ndarray,
+    centre_mean: np.ndarray,
     i: int,
     sign: float,
-    own: float,
-    wide: float,
-    shift: np.ndarray,
-    rest: np.ndarray,
+    prior: _MeanPrior,
 ) -> float:
-    """Find variable i's ``shift`` (G,), and with the ``sign`` add it to the block's. It returns
-    the variable's own squares in the means' prior, with that sign."""
-    squares = 0.0
-    for g in range(len(shift)):
-        shift[g] = cells.theta[i] * (cells.mu[g, i] - cells.centre_mu[layout.parents[g], i])
-        rest[g] += sign * shift[g]
-        squares += own * shift[g] ** 2
-    for c in range(len(cells.centre_mu)):
-        squares += wide * (cells.theta[i] * cells.centre_mu[c, i]) ** 2
+    """Find variable i's shifts, and with the ``sign`` add them to the rest. It returns the
+    variable's own squares in the means' prior, with that sign."""
+    squares = prior.wide * _centre_squares(centre_mean, i, rows.theta[i])
+    for g in range(len(parents)):
+        shift = rows.theta[i] * (rows.mean[g, i] - centre_mean[parents[g], i])
+        prior.shift[g] = shift
+        prior.rest[g] += sign * shift
+        squares += prior.own * shift * shift
     return sign * squares
 
 
 @subroutine
-def _move_means(
-    layout: Layout,
-    cells: Cells,
+def _draw_means(
+    rows: ConditionalRows,
+    parents: np.ndarray,
+    centre_mean: np.ndarray,
     i: int,
-    p: np.ndarray,
-    stats: np.ndarray,
-    shift: np.ndarray,
-    rest: np.ndarray,
-    prior: tuple[float, float, float],
+    sums: _GroupSums,
+    prior: _MeanPrior,
+    unit: float,
     rng: np.random.Generator,
 ) -> None:
     """Draw variable i's mean in each group, and then in each centre along with its groups."""
-    (own, cross, wide), theta, C = prior, cells.theta[i], len(cells.centre_mu)
-    mass, pull, steps = np.zeros(C), np.zeros(C), np.empty(len(p))
-    for g in range(len(p)):
-        information = p[g] * stats[g, _MASS]
-        slope = p[g] * stats[g, _Z] + stats[g, _F]
-        precision = information + own + cross
-        steps[g] = (slope - own * shift[g] - cross * (shift[g] + rest[g])) / precision
+    own, shared, wide = unit * prior.own, unit * prior.shared, unit * prior.wide
+    theta, C, shift = rows.theta[i], len(centre_mean), prior.shift
+    mass, pull, steps = np.zeros(C), np.zeros(C), np.empty(len(parents))
+    for g in range(len(parents)):
+        slope, precision = sums.z[g] + sums.f[g], sums.mass[g] + own + shared
+        steps[g] = (slope - own * shift[g] - shared * (shift[g] + prior.rest[g])) / precision
         steps[g] += rng.standard_normal() / np.sqrt(precision)
         shift[g] += steps[g]
-        mass[layout.parents[g]] += information
-        pull[layout.parents[g]] += slope - information * steps[g]
+        mass[parents[g]] += sums.mass[g]
+        pull[parents[g]] += slope - sums.mass[g] * steps[g]
     for c in range(C):
         precision = mass[c] + wide
-        pull[c] = (pull[c] - wide * theta * cells.centre_mu[c, i]) / precision
+        pull[c] = (pull[c] - wide * theta * centre_mean[c, i]) / precision
         pull[c] += rng.standard_normal() / np.sqrt(precision)
-        cells.centre_mu[c, i] += pull[c] / theta
-    for g in range(len(p)):
-        step = steps[g] + pull[layout.parents[g]]
-        cells.mu[g, i] += step / theta
-        stats[g, _ZZ] += step * (step * stats[g, _MASS] - 2 * stats[g, _Z])
-        stats[g, _Z] -= step * stats[g, _MASS]
-        stats[g, _ZF] -= step * stats[g, _F]
+        centre_mean[c, i] += pull[c] / theta
+    for g in range(len(parents)):
+        step = steps[g] + pull[parents[g]]
+        rows.mean[g, i] += step / theta
+        sums.zz[g] += step * (step * sums.mass[g] - 2 * sums.z[g])
+        sums.z[g] -= step * sums.mass[g]
+        sums.zf[g] -= step * sums.f[g]
+
+
+@subroutine
+def _scale_likelihood(
+    sums: _GroupSums, shift: np.ndarray, shifts_stay: bool
+) -> tuple[float, float]:
+    """The ``square`` and the ``linear`` term of `ScaleTerms`."""
+    square = linear = 0.0
+    for g in range(len(shift)):
+        kept = shift[g] if shifts_stay else 0.0
+        square += sums.zz[g] + kept * (2 * sums.z[g] + kept * sums.mass[g])
+        linear += sums.zf[g] + kept * (sums.f[g] - sums.z[g] - kept * sums.mass[g])
+    return square, linear
+
+
+@subroutine
+def _scale_prior(
+    prior: _MeanPrior,
+    others: float,
+    of_centres: float,
+    shifts_stay: bool,
+    power: float,
+    unit: float,
+) -> Coupled:
+    """The means' prior, in which the other variables have the squares ``others``."""
+    constant, linear, square = others, 0.0, prior.wide * of_centres
+    for g in range(len(prior.shift)):
+        kept = prior.shift[g] if shifts_stay else 0.0
+        moving, total = prior.shift[g] - kept, prior.rest[g] + kept
+        constant += prior.own * kept * kept + prior.shared * total * total
+        linear += prior.shared * prior.rest[g] * moving
+        square += (prior.own + prior.shared) * moving * moving
+    return Coupled(power, unit * constant, unit * linear, unit * square)
+
+
+@subroutine
+def _move_drift(rows: ConditionalRows, groups: GroupVariables, k: int, drift: float) -> None:
+    """Take it out of block k's θ and sums, and put it into the block's scales."""
+    finish_block(rows, k, np.exp(-drift))
+    for logs in (groups.logs, groups.centre_logs):
+        for g in range(len(logs)):
+            logs[g, k] -= drift
+    factor = np.exp(drift)
+    for g in range(len(rows.inverse)):  # the later blocks' pull needs these at once
+        for j in range(len(rows.sums)):
+            rows.inverse[g, k, j] *= factor
+            rows.inverse[g, j, k] *= factor

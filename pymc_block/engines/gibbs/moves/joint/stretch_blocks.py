@@ -1,56 +1,73 @@
-"""Stretch the latent scale of a block of ordinal variables, with all that is measured on it.
-
-The answers cannot tell, so only the priors and the Jacobian decide (Liu and Sabatti, 2000). Given
-the latent values that scale hardly moves, yet it says how far the block's slopes are shrunk.
-"""
+"""Ordinal values with plain blocks: stretch a block's latent scale, and the matrix along."""
 
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
 from pymc_block.engines.gibbs.moves.blocks.density import matrix_log_prior
-from pymc_block.engines.gibbs.moves.blocks.state import LOG_LEVEL, MatrixPrior, State
-from pymc_block.model.chain import StretchPrior
+from pymc_block.engines.gibbs.moves.blocks.state import BlockPrior, BlockVariables
+from pymc_block.engines.gibbs.moves.ordinal.state import Answers, Coefficients, LatentValues
+from pymc_block.engines.gibbs.moves.ordinal.stretch import (
+    coefficient_totals,
+    stretch_log_density,
+    stretch_prior,
+    stretch_variable,
+)
+from pymc_block.numerics.rows import ConditionalRows
 
 #: Metropolis steps for each block.
 _STEPS = 4
 
 
 @compiled
-def stretch_matrix(
-    prior: MatrixPrior, state: State, rest: StretchPrior, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw a factor (K,) for each block's SD, and apply it to A and λ."""
-    K, n = len(prior.sizes), len(state.mu)
-    factors = np.ones(K)
-    logdet = prior.logdet + 2 * n * state.numbers[LOG_LEVEL]
-    current = matrix_log_prior(prior, state, logdet, False)
-    for k in np.flatnonzero(rest.free):
+def stretch_blocks(
+    rows: ConditionalRows,
+    answers: Answers,
+    latent: LatentValues,
+    free: Coefficients,
+    prior: BlockPrior,
+    variables: BlockVariables,
+    rng: np.random.Generator,
+    blocks: np.ndarray,
+) -> None:
+    """Stretch each of these ``blocks``, whose variables must all be ordinal."""
+    K, n, lam, inverse = len(prior.sizes), len(rows.theta), rows.lam[0], rows.inverse[0]
+    logdet = prior.logdet + 2 * n * variables.log_level[0]
+    current = matrix_log_prior(prior, variables, lam, inverse, logdet)
+    for k in blocks:
+        first, last = rows.ends[k], rows.ends[k + 1]
+        totals = coefficient_totals(free, first, last)
+        rest = stretch_prior(rows, answers, latent, free, totals, first, last)
         # The Jacobian counts A's row, its diagonal entry twice, and λ twice.
-        power = rest.power[k] + K + (3 if prior.sizes[k] > 1 else 1)
-        width = 1.5 / np.sqrt(power + prior.lam_dof[k])
+        power = K + (3 if last - first > 1 else 1)
+        width = 1.5 / np.sqrt(rest.power + power + prior.lam_dof[k])
+        s = 1.0
         for _ in range(_STEPS):
             step = width * rng.standard_normal()
-            old = factors[k]
-            new = old * np.exp(step)
-            _multiply(state, k, new / old)
-            proposed = matrix_log_prior(prior, state, logdet + 2 * prior.sizes[k] * step, False)
-            gain = proposed - current + power * step
-            gain -= (new - old) * (rest.slope[k] + rest.curvature[k] * (new + old - 2) / 2)
-            if gain > -rng.standard_exponential():
-                factors[k] = new
+            factor, rise = np.exp(step), 2 * prior.sizes[k] * step
+            _multiply(variables.A, inverse, lam, k, last - first, factor)
+            proposed = matrix_log_prior(prior, variables, lam, inverse, logdet + rise)
+            gain = stretch_log_density(rest, s * factor) - stretch_log_density(rest, s)
+            if gain + proposed - current + power * step > -rng.standard_exponential():
+                s *= factor
                 current = proposed
-                logdet += 2 * prior.sizes[k] * step
+                logdet += rise
             else:
-                _multiply(state, k, old / new)
-    state.numbers[LOG_LEVEL] = (logdet - prior.logdet) / (2 * n)
-    return factors
+                _multiply(variables.A, inverse, lam, k, last - first, 1 / factor)
+        for i in range(first, last):
+            stretch_variable(rows, answers, latent, free, totals, i, s)
+        for t in range(len(rows.weights)):
+            rows.sums[k, t] *= s
+    variables.log_level[0] = (logdet - prior.logdet) / (2 * n)
 
 
 @subroutine
-def _multiply(state: State, k: int | np.integer, factor: float) -> None:
-    state.lam[k] *= factor * factor
-    for j in range(len(state.lam)):
-        state.A[k, j] *= factor
-        state.A[j, k] *= factor
-        state.inverse[k, j] /= factor
-        state.inverse[j, k] /= factor
+def _multiply(
+    A: np.ndarray, inverse: np.ndarray, lam: np.ndarray, k: int, size: int, factor: float
+) -> None:
+    if size > 1:
+        lam[k] *= factor * factor
+    for j in range(len(lam)):
+        A[k, j] *= factor
+        A[j, k] *= factor
+        inverse[k, j] /= factor
+        inverse[j, k] /= factor

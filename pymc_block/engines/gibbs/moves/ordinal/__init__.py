@@ -1,0 +1,11 @@
+"""The latent values and cutpoints of ordinal variables."""
+
+from pymc_block.engines.gibbs.moves.ordinal.sampler import (
+    draw_latent,
+    faint_blocks,
+    mostly_rare,
+    record_cutpoints,
+    start_ordinal,
+)
+
+__all__ = ["draw_latent", "faint_blocks", "mostly_rare", "record_cutpoints", "start_ordinal"]

@@ -1,0 +1,205 @@
+"""From a problem to its list of moves. This is the only place where a sampler looks at kinds.
+
+The structure models complete rows about a constant mean. Each other part changes those rows: a
+regression takes its fitted values out of them, and an observation draws them. A sweep makes the
+observation's moves, then the mean's, and then the structure's. A move for a pair of parts is an
+entry of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_block.engines.gibbs.moves import blocks, factors, groups, joint, ordinal, slopes
+from pymc_block.engines.gibbs.state import ChainOutput, ChainState, Move, Start, StructureSampler
+from pymc_block.model.groups.part import ByGroup
+from pymc_block.model.ordinal.part import Ordinal
+from pymc_block.model.problem import Problem
+from pymc_block.model.regression.mean import LinearMean
+from pymc_block.model.structure import BlocksWithFactors
+from pymc_block.numerics.rows import ConditionalRows, add_up
+
+#: The visits that faint blocks get before each sweep.
+_EXTRA_VISITS = 3
+
+
+@dataclass
+class Plan:
+    """How each chain of a fit starts, makes a draw, and stores it."""
+
+    problem: Problem
+    structure: StructureSampler
+    starts: list[Start] = field(default_factory=list)
+    moves: list[Move] = field(default_factory=list)
+    records: list[Move] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._rows = self.structure.arrangement.cells(self.problem)
+
+    @property
+    def stride(self) -> int:
+        """The draws that one pass through the moves makes."""
+        return self.structure.stride if len(self.moves) == 1 else 1
+
+    def start(self, output: ChainOutput, rng: np.random.Generator) -> ChainState:
+        """One chain's state. The chains share their cells, unless a move changes any."""
+        rows = ConditionalRows(self._rows.cells, *map(np.copy, self._rows[1:]))
+        if self.starts or self.problem.has_gaps:
+            rows = rows._replace(cells=rows.cells.copy())
+        state = ChainState(rows, output, rng, self.structure.arrangement, self.problem)
+        state.add(*self.problem.parts)
+        for start in [self.structure.start, *self.starts]:
+            state.add(*state.bind(start)())
+        return state
+
+
+class _StructureMoves(NamedTuple):
+    """A structure's sweep: the ``last`` of a draw, and any ``earlier`` one.
+
+    Other parts' moves come after ``opening`` and before ``closing``.
+    """
+
+    last: list[Move]
+    earlier: list[Move]
+    opening: list[Move]
+    closing: list[Move]
+
+
+#: The other parts' moves in one sweep, given whether it is the last of a draw.
+_Others = Callable[[bool], list[Move]]
+
+
+def make_plan(problem: Problem) -> Plan:
+    """The moves of one draw, which may be several sweeps."""
+    if isinstance(problem.structure, BlocksWithFactors):
+        plan, own = _plan_factors(problem)
+    elif isinstance(problem.grouping, ByGroup):
+        plan, own = _plan_groups(problem)
+    else:
+        plan, own = _plan_blocks(problem)
+    of_mean = _add_slopes(plan, problem.mean) if isinstance(problem.mean, LinearMean) else []
+    of_observation: _Others = lambda last: []  # noqa: E731
+    if isinstance(problem.observation, Ordinal):
+        of_observation = _add_ordinal(plan, problem.observation, own)
+    for last in [False] * (problem.observation.sweeps(problem) - 1) + [True]:
+        if others := of_observation(last) + of_mean:
+            plan.moves += own.opening + others + own.closing
+        plan.moves += own.last if last else own.earlier
+    return plan
+
+
+def _plan_blocks(problem: Problem) -> tuple[Plan, _StructureMoves]:
+    """Earlier sweeps save the passes for the means and the scales."""
+    means, scales = problem.mean.intercept, problem.structure.samples_scales
+    last = partial(blocks.sweep_blocks, means=means, scales=scales, stored=True)
+    plan = Plan(problem, blocks.BlockSampler(problem))
+    return plan, _StructureMoves([last], [blocks.sweep_blocks], [], [add_up])
+
+
+def _plan_factors(problem: Problem) -> tuple[Plan, _StructureMoves]:
+    sweep: list[Move] = [factors.shift_means] if problem.mean.intercept else []
+    sweep += [factors.draw_variables, factors.draw_shrinkage, factors.draw_score_covariance]
+    sweep.append(factors.condition_scores)
+    if problem.has_gaps:
+        sweep.append(factors.integrate_missing)
+    if problem.observation.heavy_tails:
+        sweep.append(factors.draw_weights)
+    overrelaxed = _overrelaxes(problem)
+    sweep.append(
+        joint.overrelax_scores if overrelaxed else partial(factors.draw_scores, correlation=0.0)
+    )
+    if problem.has_gaps:
+        sweep.append(factors.fill_missing)
+    opening, closing = (partial(factors.add_common_part, sign=sign) for sign in (-1.0, 1.0))
+    plan = Plan(problem, factors.FactorSampler(problem), records=[factors.record_factors])
+    return plan, _StructureMoves(sweep, sweep, [opening], [closing])
+
+
+def _plan_groups(problem: Problem) -> tuple[Plan, _StructureMoves]:
+    sampler = groups.GroupSampler(problem)
+    sweep: list[Move] = []
+    if len(pairs := groups.lacking_blocks(problem, sampler.arrangement)):
+        sweep.append(partial(groups.draw_lacking_blocks, pairs=pairs))
+    if problem.mean.intercept:
+        sweep.append(groups.draw_means)
+    if problem.has_gaps:
+        sweep.append(groups.draw_missing)
+    if problem.has_gaps or sampler.settings.scales:
+        sweep += [groups.refresh_sums, groups.draw_variables]
+    else:
+        sweep.append(add_up)
+    if problem.observation.heavy_tails:
+        sweep.append(groups.draw_weights)
+    sweep += [groups.draw_matrices, groups.draw_block_scales, groups.update_rows]
+    plan = Plan(problem, sampler, records=[groups.record_groups])
+    return plan, _StructureMoves(sweep, sweep, [], [])
+
+
+def _add_slopes(plan: Plan, mean: LinearMean) -> list[Move]:
+    """Add a regression's start and record to the plan, and return its moves."""
+    problem, arrangement = plan.problem, plan.structure.arrangement
+    plan.starts.append(slopes.start_slopes)
+    plan.records.append(slopes.record_slopes)
+    if isinstance(problem.structure, BlocksWithFactors):
+        plan.starts.append(joint.start_score_slopes)
+        plan.records.append(joint.record_score_slopes)
+        moves: list[Move] = [joint.shift_factor_slopes, slopes.draw_effects]
+    else:
+        moves = [slopes.shift_block_slopes, slopes.draw_effects]
+    design = slopes.slope_prior(problem, mean, arrangement).fit.design
+    if isinstance(problem.grouping, ByGroup) and mean.intercept:
+        constant = joint.constant_in_groups(design, arrangement)
+        moves += [partial(joint.trade_slopes, column=column) for column in constant]
+    return moves
+
+
+def _add_ordinal(plan: Plan, observation: Ordinal, own: _StructureMoves) -> _Others:
+    """Add the latent values' start and record to the plan, and return their moves."""
+    problem = plan.problem
+    with_factors = isinstance(problem.structure, BlocksWithFactors)
+    with_slopes = isinstance(problem.mean, LinearMean)
+    plan.starts.append(ordinal.start_ordinal)
+    plan.records.append(ordinal.record_cutpoints)
+    lend: list[Move] = []
+    give_back: list[Move] = []
+    if with_factors:
+        plan.starts.append(joint.add_loading_terms)
+        lend.append(joint.lend_loadings)
+        give_back.append(joint.return_loadings)
+    if with_slopes:
+        plan.starts.append(joint.add_slope_terms)
+        lend.append(joint.lend_slopes)
+        give_back.append(joint.return_slopes)
+    stretches_blocks = with_slopes and isinstance(plan.structure, blocks.BlockSampler)
+    wholly_ordinal = np.flatnonzero(problem.partition.sum(~observation.unitless(problem)) == 0)
+    overrelaxed = _overrelaxes(problem)
+
+    def visit(some: np.ndarray, last: bool) -> list[Move]:
+        draw = partial(ordinal.draw_latent, blocks=some, cutpoints=last, overrelaxed=overrelaxed)
+        moves: list[Move] = [*lend, draw]
+        if with_factors:
+            moves.append(joint.stretch_variables)
+        elif stretches_blocks and last:
+            moves.append(partial(joint.stretch_blocks, blocks=np.intersect1d(some, wholly_ordinal)))
+        return moves + give_back
+
+    def moves(last: bool) -> list[Move]:
+        extra = []
+        if not with_factors and len(faint := ordinal.faint_blocks(problem, observation)):
+            extra = (visit(faint, last) + own.closing + own.earlier) * _EXTRA_VISITS
+        return extra + visit(np.arange(problem.partition.K), last)
+
+    return moves
+
+
+def _overrelaxes(problem: Problem) -> bool:
+    """Under factors, the latent values of rare outcomes and their rows' scores hold each other
+    still. Both are then drawn opposite to where they were, so that they keep moving one way."""
+    return (
+        isinstance(problem.structure, BlocksWithFactors)
+        and isinstance(problem.observation, Ordinal)
+        and ordinal.mostly_rare(problem, problem.observation)
+    )

@@ -1,0 +1,79 @@
+"""Every combination of parts keeps its joint distribution, and leaves the data as they are.
+
+benchmarks/planted_errors.py shows that this fails for a small error in each family of moves.
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import pymc_block as pb
+from pymc_block.engines.gibbs.moves.ordinal import sampler as ordinal
+from tests.engines.joint import priors
+from tests.engines.joint.check import REPEATS, assert_no_drift, make_problem, start_chain
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_block.BlockWarning")  # the table is tiny
+CODES = np.array([0, 2, 0, 1, 3, 2, 0, 3])
+GROUPS = np.array([0, 1, 2, 3, 0, 1, 2, 3, 0, 2, 0, 4])
+DRAWS = 4
+
+
+def table(observation):
+    """Few rows, so that the prior matters. One column is short, one row lacks much and others
+    little, and group 1 lacks block 3."""
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(len(GROUPS), 4))[:, CODES] + rng.normal(size=(len(GROUPS), len(CODES)))
+    x[:5, 0] = x[1, 1:4] = x[7, 5] = x[8, [2, 6]] = x[np.ix_(GROUPS == 1, CODES == 3)] = np.nan
+    cuts = {"ordinal": [[0.2], [], [0.3, 0.6], [0.5], [0.3, 0.5, 0.8], [0.75], [0.5], [0.8]]}
+    cuts["binary"] = [[0.75]] * len(CODES)
+    for i, shares in enumerate(cuts.get(observation, [])):
+        if shares:
+            x[:, i] = np.digitize(x[:, i], np.nanquantile(x[:, i], shares)) + 0 * x[:, i]
+    return x
+
+
+@pytest.mark.parametrize("observation", ["normal", "studentt", "ordinal", "binary"])
+@pytest.mark.parametrize("mean", ["zero", "constant", "linear"])
+@pytest.mark.parametrize("structure", ["blocks", "factors", "groups"])
+def test_the_joint_distribution_stays(structure, mean, observation, rng, monkeypatch):
+    options = {"likelihood": observation.replace("binary", "ordinal"), "center": mean != "zero"}
+    if observation == "ordinal":
+        options["continuous"] = [1]
+    if mean == "linear":
+        options["covariates"] = np.column_stack([np.sin(np.arange(len(GROUPS))), np.cos(GROUPS)])
+    if structure == "groups":
+        options["by"] = GROUPS if mean == "zero" else np.column_stack([GROUPS % 2, GROUPS])
+    if structure == "blocks":
+        options["prior_strength"] = 6  # which frees the scales of the prior's centre
+    if observation == "binary":  # so that the block of one variable is faint
+        monkeypatch.setattr(ordinal, "_FAINT", 0.7)
+        monkeypatch.setattr(ordinal, "_MOST_FAINT", 0.5)
+    blocks = pb.BlockFactors(CODES, 2) if structure == "factors" else CODES
+    problem = make_problem(table(observation), blocks, **options)
+    plan, state = start_chain(problem, rng)
+    moves = [state.bind(move) for move in plan.moves]
+
+    setters = [partial(getattr(priors, f"set_{structure}"), state, plan.structure, rng)]
+    describers = [partial(getattr(priors, f"describe_{structure}"), state, plan.structure)]
+    if mean == "linear":
+        setters.append(partial(priors.set_slopes, state, rng))
+        describers.append(partial(priors.describe_slopes, state))
+    if options["likelihood"] == "ordinal":
+        setters.append(partial(priors.set_answers, state, problem, rng))
+        describers.append(partial(priors.describe_answers, state))
+
+    def describe():
+        return {name: np.array(x) for part in describers for name, x in part().items()}
+
+    before, after = [], []
+    for _ in range(REPEATS):
+        for setter in setters:
+            setter()
+        before.append(describe())
+        data = priors.observed_values(state, problem)
+        for move in moves * DRAWS:
+            move()
+        after.append(describe())
+        assert np.abs(priors.observed_values(state, problem) - data).max() < 1e-6 * abs(data).max()
+    assert_no_drift(before, after)
