@@ -122,7 +122,7 @@ def uniforms(out: np.ndarray, rng: np.random.Generator) -> None:
 
 
 @subroutine
-def _normals(out: np.ndarray, rng: np.random.Generator) -> None:
+def standard_normals(out: np.ndarray, rng: np.random.Generator) -> None:
     """Standard normal draws (Box and Muller, 1958)."""
     uniforms(out, rng)
     half = len(out) // 2
@@ -254,7 +254,7 @@ def mostly_free(
 
     An untruncated draw stands if it falls inside. ``low`` and ``high`` are used up.
     """
-    _normals(out, rng)
+    standard_normals(out, rng)
     outside, missed = np.empty(len(out), np.uint8), np.empty(len(out), np.uint32)
     for t in range(len(out)):
         outside[t] = (out[t] < low[t]) | (out[t] > high[t])

@@ -99,6 +99,12 @@ def block_terms(rows: ConditionalRows, k: int) -> BlockTerms:
 
 
 @subroutine
+def missing_rows(rows: ConditionalRows, i: int) -> np.ndarray:
+    """Those in which variable i is missing."""
+    return rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]]
+
+
+@subroutine
 def standardise(rows: ConditionalRows, i: int, z: np.ndarray) -> None:
     """Write variable i's z (T,)."""
     theta = rows.theta[i]

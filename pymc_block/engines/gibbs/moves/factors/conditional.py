@@ -29,7 +29,7 @@ from pymc_block.numerics.rows import ConditionalRows
 def condition_scores(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     core: ScoreCovariance,
     found: ConditionalScores,
@@ -43,7 +43,7 @@ def condition_scores(
         everyone[i] = i
         logdet -= 2 * np.log(rows.theta[i])
     assign(found.precision, core.precision)
-    add_information(found.precision, 1.0, everyone, rows.theta, settings.codes, loadings)
+    add_information(found.precision, 1.0, everyone, rows.theta, settings.codes, variables)
     root = submatrix(found.precision, m, m)
     cholesky(root)
     logdet += 2 * log_diagonal(root)
@@ -58,7 +58,7 @@ def condition_scores(
         for a in range(m):
             noise[t, a] = rng.standard_normal()
     _add_products(center, found.linear, 1.0, found.distance)
-    _project(rows, loadings, found.linear, found.distance)
+    _project(rows, variables, found.linear, found.distance)
     white = np.dot(found.whitener, found.linear)
     _add_products(white, white, -1.0, found.distance)
     assign(found.mean, np.dot(white.T, found.whitener))
@@ -69,23 +69,23 @@ def condition_scores(
 def add_information(
     P: np.ndarray,
     sign: float,
-    variables: np.ndarray,
+    members: np.ndarray,
     theta: np.ndarray,
     codes: np.ndarray,
-    loadings: FactorVariables,
+    variables: FactorVariables,
 ) -> None:
     """Add ±B'D⁻¹B over some variables to the lower triangle of P."""
-    q = loadings.L.shape[1]
+    q = variables.L.shape[1]
     K = len(P) - q
-    scaled, cross = np.empty((len(variables), q)), np.zeros((K, q))
-    for row in range(len(variables)):
-        i = variables[row]
+    scaled, cross = np.empty((len(members), q)), np.zeros((K, q))
+    for row in range(len(members)):
+        i = members[row]
         k, scale = codes[i], theta[i]
-        w = scale * loadings.w[i]
+        w = scale * variables.w[i]
         P[k, k] += sign * w * w
         for j in range(q):
-            scaled[row, j] = scale * loadings.L[i, j]
-            cross[k, j] += w * scale * loadings.L[i, j]
+            scaled[row, j] = scale * variables.L[i, j]
+            cross[k, j] += w * scale * variables.L[i, j]
     gram = np.dot(scaled.T, scaled)
     for j in range(q):
         for a in range(K + j + 1):
@@ -102,14 +102,14 @@ def _add_products(x: np.ndarray, y: np.ndarray, sign: float, out: np.ndarray) ->
 
 @subroutine
 def _project(
-    rows: ConditionalRows, loadings: FactorVariables, linear: np.ndarray, squares: np.ndarray
+    rows: ConditionalRows, variables: FactorVariables, linear: np.ndarray, squares: np.ndarray
 ) -> None:
     """Add B'D⁻¹(x − μ) to ``linear`` (K + q, T), and (x − μ)'D⁻¹(x − μ) to ``squares`` (T,)."""
-    K, (n, q), T = len(rows.sums), loadings.L.shape, len(squares)
+    K, (n, q), T = len(rows.sums), variables.L.shape, len(squares)
     scaled, of_means = np.empty((n, q)), np.zeros(q)
     for k in range(K):
         for i in range(rows.ends[k], rows.ends[k + 1]):
-            mean, precision, w = rows.mean[0, i], rows.theta[i] * rows.theta[i], loadings.w[i]
+            mean, precision, w = rows.mean[0, i], rows.theta[i] * rows.theta[i], variables.w[i]
             for g in range(rows.missing_ends[i], rows.missing_ends[i + 1]):
                 rows.cells[i, rows.missing[g]] = mean
             for t in range(T):
@@ -117,9 +117,9 @@ def _project(
                 linear[k, t] += precision * w * x
                 squares[t] += precision * x * x
             for j in range(q):
-                scaled[i, j] = precision * loadings.L[i, j]
-                of_means[j] += precision * loadings.L[i, j] * mean
-    on_factors = np.dot(scaled.T, rows.cells)
+                scaled[i, j] = precision * variables.L[i, j]
+                of_means[j] += precision * variables.L[i, j] * mean
+    on_factors = np.dot(rows.cells.T, scaled)
     for j in range(q):
         for t in range(T):
-            linear[K + j, t] += on_factors[j, t] - of_means[j]
+            linear[K + j, t] += on_factors[t, j] - of_means[j]

@@ -38,7 +38,7 @@ def row_log_densities(
 def log_prior(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     core: ScoreCovariance,
 ) -> float:
@@ -46,7 +46,7 @@ def log_prior(
 
     The rates b, b' and b" are integrated out. The level, ν, a and s enter by their logarithms.
     """
-    result = _of_variables(rows.theta, settings, loadings) + _of_core(settings, core)
+    result = _of_variables(rows.theta, settings, variables) + _of_core(settings, core)
     for i in range(len(rows.theta)):
         result -= settings.mean_precision[i] * rows.mean[0, i] * rows.mean[0, i] / 2
     if settings.heavy_tails:
@@ -56,32 +56,32 @@ def log_prior(
 
 
 @subroutine
-def _of_variables(theta: np.ndarray, settings: FactorSettings, loadings: FactorVariables) -> float:
-    (n, q), K, a = loadings.L.shape, len(loadings.spread), loadings.shape[0]
+def _of_variables(theta: np.ndarray, settings: FactorSettings, variables: FactorVariables) -> float:
+    (n, q), K, a = variables.L.shape, len(variables.spread), variables.shape[0]
     result = n * (a * np.log(a) - lgamma(a))
     precision, of_blocks = np.empty(q), np.empty(K)
     for j in range(q):
-        precision[j] = 1 / loadings.tau[j]
+        precision[j] = 1 / variables.tau[j]
         result += (fp.FACTOR_SHAPE + 1 + n / 2) * np.log(precision[j])
         result -= settings.loading_scale * precision[j]
     inverse_spreads = 0.0
     for k in range(K):
-        of_blocks[k] = a * np.log(loadings.delta[k]) - np.log(loadings.spread[k]) / 2
-        result -= (fp.SPREAD_SHAPE + 1) * np.log(loadings.spread[k])
-        inverse_spreads += 1 / loadings.spread[k]
+        of_blocks[k] = a * np.log(variables.delta[k]) - np.log(variables.spread[k]) / 2
+        result -= (fp.SPREAD_SHAPE + 1) * np.log(variables.spread[k])
+        inverse_spreads += 1 / variables.spread[k]
     result -= (1 + fp.SPREAD_SHAPE * K) * np.log(fp.SPREAD_RATE + inverse_spreads)
     for i in range(n):
-        k, local = settings.codes[i], loadings.local[i]
-        size, spread = abs(loadings.w[i]), loadings.spread[k]
+        k, local = settings.codes[i], variables.local[i]
+        size, spread = abs(variables.w[i]), variables.spread[k]
         result += np.log1p(np.exp(-2 * size / spread)) - (size - 1) * (size - 1) / (2 * spread)
         squares = 0.0
         for j in range(q):
-            squares += loadings.L[i, j] * loadings.L[i, j] * precision[j]
+            squares += variables.L[i, j] * variables.L[i, j] * precision[j]
         result -= (fp.LOCAL_SHAPE + 1 + q / 2) * np.log(local)
         result -= (fp.LOCAL_SHAPE + squares / 2) / local
-        result += 2 * (a + 1) * np.log(theta[i]) - a * loadings.delta[k] * theta[i] * theta[i]
+        result += 2 * (a + 1) * np.log(theta[i]) - a * variables.delta[k] * theta[i] * theta[i]
         result += of_blocks[k]
-    return result + _gamma_with_free_rate(loadings.delta)
+    return result + _gamma_with_free_rate(variables.delta)
 
 
 @subroutine

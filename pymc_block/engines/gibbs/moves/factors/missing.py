@@ -34,7 +34,7 @@ _FEW = 0.5
 def integrate_missing(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     found: ConditionalScores,
     rng: np.random.Generator,
 ) -> None:
@@ -50,12 +50,12 @@ def integrate_missing(
             found.logdet[t] += 2 * log_theta[i]
         if len(lacking) >= _FEW * m:
             root = submatrix(found.precision, m, m)
-            add_information(root, -1.0, lacking, rows.theta, settings.codes, loadings)
+            add_information(root, -1.0, lacking, rows.theta, settings.codes, variables)
             cholesky(root)
             found.logdet[t] += 2 * (log_diagonal(root) + complete)
             _solve_row(found, t, root, rng)
         elif len(lacking) > 0:
-            _correct_row(found, t, lacking, covariance, rows.theta, settings.codes, loadings, rng)
+            _correct_row(found, t, lacking, covariance, rows.theta, settings.codes, variables, rng)
 
 
 @subroutine
@@ -82,17 +82,17 @@ def _correct_row(
     covariance: np.ndarray,
     theta: np.ndarray,
     codes: np.ndarray,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     rng: np.random.Generator,
 ) -> None:
     """By Woodbury's identity, the ``covariance`` C rises by V'(I − VU')⁻¹V, for V = UC."""
-    count, m, q = len(lacking), len(covariance), loadings.L.shape[1]
+    count, m, q = len(lacking), len(covariance), variables.L.shape[1]
     K = m - q
     w, L = np.empty(count), np.empty((count, q))
     for a in range(count):
-        w[a] = theta[lacking[a]] * loadings.w[lacking[a]]
+        w[a] = theta[lacking[a]] * variables.w[lacking[a]]
         for j in range(q):
-            L[a, j] = theta[lacking[a]] * loadings.L[lacking[a], j]
+            L[a, j] = theta[lacking[a]] * variables.L[lacking[a], j]
     V, mean = np.dot(L, covariance[K:]), found.mean[t]
     root, shift, error = np.empty((count, count)), np.empty(count), np.empty(count)
     for a in range(count):
@@ -120,17 +120,17 @@ def _correct_row(
 def fill_missing(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     rng: np.random.Generator,
 ) -> None:
     """Draw the missing cells given the scores."""
-    whole, K, q = whole_scores(scores), len(rows.sums), loadings.L.shape[1]
+    whole, K, q = whole_scores(scores), len(rows.sums), variables.L.shape[1]
     f = np.empty(q)
     for t in range(len(rows.weights)):
         for j in range(q):
             f[j] = whole[K + j, t]
         sd = 1 / np.sqrt(rows.weights[t])
         for i in settings.lacking[settings.lacking_ends[t] : settings.lacking_ends[t + 1]]:
-            common = loadings.w[i] * whole[settings.codes[i], t] + dot(loadings.L[i], f, q)
+            common = variables.w[i] * whole[settings.codes[i], t] + dot(variables.L[i], f, q)
             rows.cells[i, t] = rows.mean[0, i] + common + sd / rows.theta[i] * rng.standard_normal()

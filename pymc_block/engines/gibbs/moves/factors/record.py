@@ -1,4 +1,4 @@
-"""What a fit keeps of each draw. FactorVariables rotate from draw to draw and are large, so only some.
+"""What a fit keeps of each draw. Loadings rotate from draw to draw and are large, so only some.
 
 In a draw, the cells less ``mu`` over ``sigma`` have the scale matrix of ``weights``, noise,
 loadings and Φ, and Φ has a unit diagonal.
@@ -65,7 +65,7 @@ class KeptDraws(NamedTuple):
 def record_factors(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     fit: LoadingsFit,
     scores: RowScores,
     core: ScoreCovariance,
@@ -76,9 +76,9 @@ def record_factors(
     output: ChainOutput,
 ) -> None:
     """Store the present draw."""
-    sd, side = _record(rows, settings, loadings, scores, core, found, reporting, out, output.draw)
+    sd, side = _record(rows, settings, variables, scores, core, found, reporting, out, output.draw)
     if (slot := reporting.slots[output.draw]) >= 0:
-        state = rows.theta, settings.codes, loadings, fit, core.Phi, scores.level[0]
+        state = rows.theta, settings.codes, variables, fit, core.Phi, scores.level[0]
         _keep(*state, reporting, sd, side, kept, slot)
 
 
@@ -86,7 +86,7 @@ def record_factors(
 def _record(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     core: ScoreCovariance,
     found: ConditionalScores,
@@ -98,8 +98,8 @@ def _record(
 
     A block's g and its weights may change sign together, so they are held to the start's side.
     """
-    (n, q), K, Phi = loadings.L.shape, len(rows.sums), core.Phi
-    sd = _common_variances(loadings.w, loadings.L, Phi, settings.codes)
+    (n, q), K, Phi = variables.L.shape, len(rows.sums), core.Phi
+    sd = _common_variances(variables.w, variables.L, Phi, settings.codes)
     averages, noise, side = np.zeros((K, K + q)), np.zeros(K), np.empty(K + q)
     for k in range(K):
         size, agreement = rows.ends[k + 1] - rows.ends[k], 0.0
@@ -107,11 +107,11 @@ def _record(
             d = 1 / (rows.theta[i] * rows.theta[i])
             sd[i] = np.sqrt(sd[i] + d)
             share = 1 / (size * sd[i])
-            agreement += share * loadings.w[i] * reporting.signs[i]
+            agreement += share * variables.w[i] * reporting.signs[i]
             noise[k] += share * share * d
-            averages[k, k] += share * loadings.w[i]
+            averages[k, k] += share * variables.w[i]
             for j in range(q):
-                averages[k, K + j] += share * loadings.L[i, j]
+                averages[k, K + j] += share * variables.L[i, j]
         side[k] = -1.0 if agreement < 0 else 1.0
     for j in range(q):
         side[K + j] = 1.0
@@ -124,12 +124,12 @@ def _record(
     for i in range(n):
         k, place = settings.codes[i], reporting.order[i]
         out.sigma[draw, place] = sd[i] * np.sqrt(scores.level[0])
-        out.weights[draw, place] = loadings.w[i] * side[k] * np.sqrt(Phi[k, k]) / sd[i]
+        out.weights[draw, place] = variables.w[i] * side[k] * np.sqrt(Phi[k, k]) / sd[i]
         if settings.means:
             out.mu[draw, place] = rows.mean[0, i]
     out.nu[draw] = scores.nu[0]
     out.strength[draw] = core.strength[0]
-    out.log_prior[draw] = log_prior(rows, settings, loadings, scores, core)
+    out.log_prior[draw] = log_prior(rows, settings, variables, scores, core)
     row_log_densities(settings, scores, found, out.log_likelihood[draw])
     return sd, side
 
@@ -138,7 +138,7 @@ def _record(
 def _keep(
     theta: np.ndarray,
     codes: np.ndarray,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     fit: LoadingsFit,
     Phi: np.ndarray,
     level: float,
@@ -148,7 +148,7 @@ def _keep(
     out: KeptDraws,
     slot: int,
 ) -> None:
-    (n, q), m = loadings.L.shape, len(Phi)
+    (n, q), m = variables.L.shape, len(Phi)
     unit = np.empty(m)
     for a in range(m):
         unit[a] = side[a] * np.sqrt(Phi[a, a])
@@ -159,9 +159,9 @@ def _keep(
     mean_L = np.dot(fit.mean_rotated, fit.back)
     error_w, error_L = np.empty(n), np.empty((n, q))
     for i in range(n):
-        error_w[i] = loadings.w[i] - fit.mean_w[i]
+        error_w[i] = variables.w[i] - fit.mean_w[i]
         for j in range(q):
-            error_L[i, j] = loadings.L[i, j] - mean_L[i, j]
+            error_L[i, j] = variables.L[i, j] - mean_L[i, j]
     errors = _common_variances(error_w, error_L, Phi, codes)
     for i in range(n):
         place, d = reporting.order[i], 1 / (theta[i] * theta[i])
@@ -171,7 +171,7 @@ def _keep(
         out.smooth_noise[slot, place] = level * (d + errors[i]) * scale * scale
         out.smooth_weights[slot, place] = fit.mean_w[i] * side[codes[i]] * scale
         for j in range(q):
-            out.kept_loadings[slot, place, j] = loadings.L[i, j] * unit[m - q + j] / sd[i]
+            out.kept_loadings[slot, place, j] = variables.L[i, j] * unit[m - q + j] / sd[i]
             out.smooth_loadings[slot, place, j] = mean_L[i, j] * scale
 
 

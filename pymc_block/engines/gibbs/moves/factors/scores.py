@@ -57,7 +57,7 @@ def draw_scores(
 def shift_means(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     core: ScoreCovariance,
     rng: np.random.Generator,
@@ -66,7 +66,7 @@ def shift_means(
 
     The proposal is exact for a flat prior, so the true one alone decides on it.
     """
-    (m, T), (n, q), mean = scores.z.shape, loadings.L.shape, rows.mean[0]
+    (m, T), (n, q), mean = scores.z.shape, variables.L.shape, rows.mean[0]
     mass = 0.0
     for t in range(T):
         mass += rows.weights[t]
@@ -76,7 +76,7 @@ def shift_means(
         shift[a] = dot(scores.z[a], rows.weights, T) / mass + dot(core.root[a], noise, a + 1)
     rise, of_factors, gain = np.empty(n), shift[m - q :], 0.0
     for i in range(n):
-        rise[i] = loadings.w[i] * shift[settings.codes[i]] + dot(loadings.L[i], of_factors, q)
+        rise[i] = variables.w[i] * shift[settings.codes[i]] + dot(variables.L[i], of_factors, q)
         gain -= settings.mean_precision[i] * rise[i] * (mean[i] + rise[i] / 2)
     if gain > -rng.standard_exponential():
         for i in range(n):
@@ -90,16 +90,16 @@ def shift_means(
 def add_common_part(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     sign: float,
 ) -> None:
     """Add ±Bz to the cells. Without it they are independent, as other parts' moves take them."""
     whole, (K, T), n = whole_scores(scores), rows.sums.shape, len(rows.theta)
     for first in range(0, n, _TILE):
-        common = np.dot(loadings.L[first : first + _TILE], whole[K:])
+        common = np.dot(variables.L[first : first + _TILE], whole[K:])
         for row in range(len(common)):
             cells, g = rows.cells[first + row], whole[settings.codes[first + row]]
-            w = loadings.w[first + row]
+            w = variables.w[first + row]
             for t in range(T):
                 cells[t] += sign * (w * g[t] + common[row, t])

@@ -31,13 +31,15 @@ class _NoiseShape(NamedTuple):
 def draw_shrinkage(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     rng: np.random.Generator,
 ) -> None:
     """Draw t, c, τ, a and δ."""
-    _draw_spreads(rows.ends, loadings, rng)
-    _draw_loading_variances(loadings.L, loadings.local, loadings.tau, settings.loading_scale, rng)
-    _draw_noise_prior(rows.ends, rows.theta, settings, loadings, rng)
+    _draw_spreads(rows.ends, variables, rng)
+    _draw_loading_variances(
+        variables.L, variables.local, variables.tau, settings.loading_scale, rng
+    )
+    _draw_noise_prior(rows.ends, rows.theta, settings, variables, rng)
 
 
 @subroutine
@@ -50,18 +52,18 @@ def draw_rate(
 
 
 @subroutine
-def _draw_spreads(ends: np.ndarray, loadings: FactorVariables, rng: np.random.Generator) -> None:
-    K, total = len(loadings.spread), 0.0
+def _draw_spreads(ends: np.ndarray, variables: FactorVariables, rng: np.random.Generator) -> None:
+    K, total = len(variables.spread), 0.0
     for k in range(K):
-        total += 1 / loadings.spread[k]
+        total += 1 / variables.spread[k]
     scale = draw_rate(total, K, fp.SPREAD_SHAPE, fp.SPREAD_RATE, rng)
     for k in range(K):
         squares = 0.0
         for i in range(ends[k], ends[k + 1]):
-            deviation = loadings.w[i] - loadings.signs[i]
+            deviation = variables.w[i] - variables.signs[i]
             squares += deviation * deviation
         shape = fp.SPREAD_SHAPE + (ends[k + 1] - ends[k]) / 2
-        loadings.spread[k] = (scale + squares / 2) / rng.standard_gamma(shape)
+        variables.spread[k] = (scale + squares / 2) / rng.standard_gamma(shape)
 
 
 @subroutine
@@ -89,25 +91,25 @@ def _draw_noise_prior(
     ends: np.ndarray,
     theta: np.ndarray,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     rng: np.random.Generator,
 ) -> None:
     """The shape a, with each δ_k integrated out, and then those."""
-    K = len(loadings.delta)
+    K = len(variables.delta)
     precisions, logs, total = np.zeros(K), 0.0, 0.0
     for k in range(K):
-        total += loadings.delta[k]
+        total += variables.delta[k]
         for i in range(ends[k], ends[k + 1]):
             precisions[k] += theta[i] * theta[i]
             logs -= 2 * np.log(theta[i])
     rate = draw_rate(total, K, fp.BLOCK_SHAPE, fp.BLOCK_RATE, rng)
     least, most = settings.least_shape, settings.most_shape
-    terms = _NoiseShape(loadings.shape[0], least, most, rate, logs, precisions, ends)
-    a = loadings.shape[0] * np.exp(_draw_shape(terms, _WIDTH / np.sqrt(len(theta)), rng))
-    loadings.shape[0] = a
+    terms = _NoiseShape(variables.shape[0], least, most, rate, logs, precisions, ends)
+    a = variables.shape[0] * np.exp(_draw_shape(terms, _WIDTH / np.sqrt(len(theta)), rng))
+    variables.shape[0] = a
     for k in range(K):
         shape = fp.BLOCK_SHAPE + a * (ends[k + 1] - ends[k])
-        loadings.delta[k] = rng.standard_gamma(shape) / (rate + a * precisions[k])
+        variables.delta[k] = rng.standard_gamma(shape) / (rate + a * precisions[k])
 
 
 @slice_sampler

@@ -18,7 +18,8 @@ from pymc_block.engines.gibbs.moves.factors.state import (
 )
 from pymc_block.model.factors.prior import JITTER
 from pymc_block.numerics.cholesky import assign, cholesky, dot, solve_lower, solve_transposed
-from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.normal import standard_normals
+from pymc_block.numerics.rows import ConditionalRows, missing_rows
 
 
 class _Regressors(NamedTuple):
@@ -32,69 +33,80 @@ class _Regressors(NamedTuple):
     gf: np.ndarray
 
 
-class _Ridge(NamedTuple):
-    """A root R of f'f + ``penalty`` I: the triangular ``root``, or if that is empty the diagonal
-    matrix whose inverse is ``scales``."""
-
-    penalty: float
-    root: np.ndarray
-    scales: np.ndarray
-
-
 @compiled
 def draw_variables(
     rows: ConditionalRows,
     settings: FactorSettings,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     fit: LoadingsFit,
     scores: RowScores,
     rng: np.random.Generator,
 ) -> None:
-    """Draw each variable's sign, w, L, d and μ. A short one uses only its observed cells."""
-    K, (n, q), T = len(rows.sums), loadings.L.shape, len(rows.weights)
-    whole = whole_scores(scores)
-    f, spectrum = _rotate(whole[K:], loadings.tau, rows.weights, fit.back)
+    """Draw each variable's sign, w, L, d and μ. A short one uses only its observed cells.
+
+    With R for a root of f'f + (d / c) I, the entries of R'L are independent given w, and have the
+    variance d. R is diagonal, unless the variable is short.
+    """
+    K, (n, q), T = len(rows.sums), variables.L.shape, len(rows.weights)
+    whole, theta, mean = whole_scores(scores), rows.theta, rows.mean[0]
+    f, spectrum = _rotate(whole[K:], variables.tau, rows.weights, fit.back)
     for i in range(n):
         if settings.short[i]:
-            for t in rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]]:
+            for t in missing_rows(rows, i):
                 rows.cells[i, t] = 0.0
-    rotated = np.dot(rows.cells, _weighted(f, rows.weights).T)
-    diagonal, scales, gf = np.empty((0, 0)), np.empty(q), np.empty(q)
+    rotated, noise = np.dot(rows.cells, _weighted(f, rows.weights).T), np.empty(n * q + 1)
+    standard_normals(noise, rng)
+    scales, gf, shape = np.empty(q), np.empty(q), variables.shape[0]
     for k in range(K):
         g = whole[k]
         complete = _sum_regressors(g, f, rows.weights, T)
+        weights, sums, root = rows.weights, complete, fit.back
         fit.slope[k] = fit.curvature[k] = 0.0
         for i in range(rows.ends[k], rows.ends[k + 1]):
-            penalty = 1 / (rows.theta[i] * rows.theta[i] * loadings.local[i])
-            weights, sums, root = rows.weights, complete, diagonal
-            if settings.short[i]:
-                missing = rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]]
+            d, L, mean_L = 1 / (theta[i] * theta[i]), rotated[i], fit.mean_rotated[i]
+            penalty, short = d / variables.local[i], settings.short[i]
+            if short:
+                missing = missing_rows(rows, i)
                 weights, root = _without_rows(missing, f, rows.weights, penalty)
                 sums = _sum_regressors(g, f, weights, T - len(missing))
+            elif sums.rows < T:
+                weights, sums = rows.weights, complete
+            x, xx, xg = _sum_cells(rows.cells[i], mean[i], g, weights)
             for j in range(q):
-                scales[j] = 1 / np.sqrt(spectrum[j] + penalty)
-                gf[j] = sums.gf[j]
-                rotated[i, j] -= rows.mean[0, i] * sums.f[j]
-            x, xx, xg = _sum_cells(rows.cells[i], rows.mean[0, i], g, weights)
-            ridge, d, L = _Ridge(penalty, root, scales), penalty * loadings.local[i], rotated[i]
-            squares = xx + _draw_coefficients(
-                loadings, fit, i, k, d, ridge, xg, sums.gg, L, gf, rng
-            )
+                scales[j] = 1.0 if short else 1 / np.sqrt(spectrum[j] + penalty)
+            for j in range(q):
+                gf[j] = scales[j] * sums.gf[j]
+                L[j] = scales[j] * (L[j] - mean[i] * sums.f[j])
+            if short:
+                solve_lower(root, gf)
+                solve_lower(root, L)
 
-            shape, w = loadings.shape[0], loadings.w[i]
-            rate = shape * loadings.delta[k] + (max(squares, 0.0) + JITTER * sums.rows) / 2
-            precision = rng.standard_gamma(shape + sums.rows / 2) / rate
-            rows.theta[i] = np.sqrt(precision)
+            unexplained = max(sums.gg - dot(gf, gf, q), 0.0)
+            linear = (xg - dot(gf, L, q)) / d
+            sign, w, mean_w = _draw_weight(unexplained / d, linear, variables.spread[k], rng)
+            variables.signs[i] = sign
+            variables.w[i] = w
+            fit.mean_w[i] = mean_w
+            squares = xx + w * (w * sums.gg - 2 * xg)
+            squares += _draw_loadings(L, mean_L, gf, scales, w, mean_w, d, noise[i * q :])
+            if short:
+                solve_transposed(root, L)
+                solve_transposed(root, mean_L)
+
+            squares = max(squares - penalty * dot(L, L, q), 0.0) + JITTER * sums.rows
+            precision = rng.standard_gamma(shape + sums.rows / 2)
+            precision /= shape * variables.delta[k] + squares / 2
+            theta[i] = np.sqrt(precision)
             if settings.means:
                 residual = x - w * sums.g - dot(L, sums.f, q)
                 total = sums.mass * precision + settings.mean_precision[i]
-                slope = residual * precision - settings.mean_precision[i] * rows.mean[0, i]
+                slope = residual * precision - settings.mean_precision[i] * mean[i]
                 rise = slope / total + rng.standard_normal() / np.sqrt(total)
-                rows.mean[0, i] += rise
+                mean[i] += rise
                 xg -= rise * sums.g
             fit.slope[k] += precision * w * (xg - dot(L, sums.gf, q))
             fit.curvature[k] += precision * w * w * sums.gg
-    assign(loadings.L, np.dot(rotated, fit.back))
+    assign(variables.L, np.dot(rotated, fit.back))
 
 
 @subroutine
@@ -144,7 +156,7 @@ def _sum_regressors(g: np.ndarray, f: np.ndarray, weights: np.ndarray, rows: int
 def _without_rows(
     missing: np.ndarray, f: np.ndarray, weights: np.ndarray, penalty: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weights with zeros in the ``missing`` rows, and the root of their `_Ridge`."""
+    """The weights with zeros in the ``missing`` rows, and R for the other rows."""
     own = np.empty(len(weights))
     for t in range(len(own)):
         own[t] = weights[t]
@@ -172,55 +184,39 @@ def _sum_cells(
 
 
 @subroutine
-def _draw_coefficients(
-    loadings: FactorVariables,
-    fit: LoadingsFit,
-    i: int,
-    k: int,
-    d: float,
-    ridge: _Ridge,
-    xg: float,
-    gg: float,
-    xf: np.ndarray,
-    gf: np.ndarray,
-    rng: np.random.Generator,
-) -> float:
-    """Draw the sign with w and L integrated out, then w with L integrated out, and then L.
+def _draw_weight(
+    information: float, linear: float, spread: float, rng: np.random.Generator
+) -> tuple[float, float, float]:
+    """The sign with w integrated out, then w, and w's mean over both signs.
 
-    The rotated L replaces ``xf``, and ``gf`` is used up. It returns the sum of the squared
-    residuals, less Σ x².
+    With L integrated out, w has the log-likelihood ``linear`` w − ``information`` w² / 2.
     """
-    q, t = len(xf), loadings.spread[k]
-    _divide(ridge, xf, np.bool_(False))
-    _divide(ridge, gf, np.bool_(False))
-    precision = max(gg - dot(gf, gf, q), 0.0) / d + 1 / t
-    linear = (xg - dot(gf, xf, q)) / d
-    mean_sign = np.tanh(linear / (t * precision))
+    precision = information + 1 / spread
+    mean_sign = np.tanh(linear / (spread * precision))
     sign = 1.0 if 2 * rng.random() - 1 < mean_sign else -1.0
-    w = (linear + sign / t) / precision + rng.standard_normal() / np.sqrt(precision)
-    loadings.signs[i] = sign
-    loadings.w[i] = w
-    fit.mean_w[i] = (linear + mean_sign / t) / precision
-
-    mean, sd = fit.mean_rotated[i], np.sqrt(d)
-    squares = w * (w * gg - 2 * xg)
-    for j in range(q):
-        mean[j] = xf[j] - fit.mean_w[i] * gf[j]
-        center, error = xf[j] - w * gf[j], sd * rng.standard_normal()
-        squares += error * error - center * center
-        xf[j] = center + error
-    _divide(ridge, xf, np.bool_(True))
-    _divide(ridge, mean, np.bool_(True))
-    return squares - ridge.penalty * dot(xf, xf, q)
+    w = (linear + sign / spread) / precision + rng.standard_normal() / np.sqrt(precision)
+    return sign, w, (linear + mean_sign / spread) / precision
 
 
 @subroutine
-def _divide(ridge: _Ridge, x: np.ndarray, transposed: np.bool_) -> None:
-    """Replace x by R⁻¹x, or by R⁻ᵀx."""
-    if len(ridge.root) == 0:
-        for j in range(len(x)):
-            x[j] *= ridge.scales[j]
-    elif transposed:
-        solve_transposed(ridge.root, x)
-    else:
-        solve_lower(ridge.root, x)
+def _draw_loadings(
+    xf: np.ndarray,
+    mean: np.ndarray,
+    gf: np.ndarray,
+    scales: np.ndarray,
+    w: float,
+    mean_w: float,
+    d: float,
+    noise: np.ndarray,
+) -> float:
+    """Replace R⁻¹ ``xf`` by a draw of R'L, and write its ``mean``, each times the ``scales``.
+
+    It returns what L adds to the squared residuals and to its penalty.
+    """
+    sd, squares = np.sqrt(d), 0.0
+    for j in range(len(xf)):
+        center, error = xf[j] - w * gf[j], sd * noise[j]
+        mean[j] = scales[j] * (xf[j] - mean_w * gf[j])
+        xf[j] = scales[j] * (center + error)
+        squares += error * error - center * center
+    return squares

@@ -42,7 +42,7 @@ def draw_weights(
             terms = ScaleTerms(dof - precision * apart, precision, float(mass[g]), 0.0)
             steps[g] = draw_log_scale(terms, UNCOUPLED, 2 * dof + precision, rng)
             total_dof += dof
-            total_mass += float(mass[g]) * np.exp(2 * steps[g])
+            total_mass += float(mass[g] * np.exp(2 * steps[g]))
         terms = ScaleTerms(total_dof - levels[c] - K * rise, float(K), total_mass, 0.0)
         step = draw_log_scale(terms, UNCOUPLED, 2 * total_dof + K, rng)
         for k in range(K):

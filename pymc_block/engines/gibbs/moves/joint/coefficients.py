@@ -13,10 +13,10 @@ from pymc_block.model.regression.prior import SlopePrior
 
 
 def add_loading_terms(
-    free: Coefficients, loadings: FactorVariables, scores: RowScores
+    free: Coefficients, variables: FactorVariables, scores: RowScores
 ) -> list[object]:
     """Make room for each variable's weight and loadings."""
-    (n, q), K = loadings.L.shape, len(loadings.spread)
+    (n, q), K = variables.L.shape, len(variables.spread)
     columns = np.column_stack([np.arange(K), np.tile(K + np.arange(q), (K, 1))])
     values, center, own, shared = np.zeros((4, n, 1 + q))
     terms = Coefficients(scores.z, columns, values, center, np.ones((n, 1 + q)), own, shared)
@@ -24,21 +24,21 @@ def add_loading_terms(
 
 
 def lend_loadings(
-    free: Coefficients, settings: FactorSettings, loadings: FactorVariables, scores: RowScores
+    free: Coefficients, settings: FactorSettings, variables: FactorVariables, scores: RowScores
 ) -> None:
     """The weights are lent given their signs."""
-    of_factors = slice(1, 1 + len(loadings.tau))
+    of_factors = slice(1, 1 + len(variables.tau))
     free.design[: len(scores.z)] = scores.z + scores.slopes @ scores.design
-    free.center[:, 0] = loadings.signs
-    free.values[:, 0] = loadings.w - loadings.signs
-    free.values[:, of_factors] = loadings.L
-    free.own[:, 0] = 1 / loadings.spread[settings.codes]
-    free.own[:, of_factors] = 1 / (loadings.local[:, None] * loadings.tau)
+    free.center[:, 0] = variables.signs
+    free.values[:, 0] = variables.w - variables.signs
+    free.values[:, of_factors] = variables.L
+    free.own[:, 0] = 1 / variables.spread[settings.codes]
+    free.own[:, of_factors] = 1 / (variables.local[:, None] * variables.tau)
 
 
-def return_loadings(free: Coefficients, loadings: FactorVariables) -> None:
-    loadings.w[:] = free.values[:, 0] + loadings.signs
-    loadings.L[:] = free.values[:, 1 : 1 + len(loadings.tau)]
+def return_loadings(free: Coefficients, variables: FactorVariables) -> None:
+    variables.w[:] = free.values[:, 0] + variables.signs
+    variables.L[:] = free.values[:, 1 : 1 + len(variables.tau)]
 
 
 def add_slope_terms(

@@ -28,7 +28,7 @@ def shift_factor_slopes(
     rows: ConditionalRows,
     slopes: Slopes,
     directions: Directions,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     core: ScoreCovariance,
     rng: np.random.Generator,
@@ -40,8 +40,8 @@ def shift_factor_slopes(
     K, (m, p) = len(rows.sums), scores.slopes.shape
     precision = np.zeros((1, m, m))
     assign(precision[0], core.precision)
-    tilt = find_tilt(rows, loadings.w, slopes.unit)
-    common = Common(scores.z, precision, rows.weights, rows.group, loadings.w, loadings.L)
+    tilt = find_tilt(rows, variables.w, slopes.unit)
+    common = Common(scores.z, precision, rows.weights, rows.group, variables.w, variables.L)
     draw_shift(rows.ends, common, tilt, slopes, directions, rng)
     for k in range(K):
         for i in range(rows.ends[k], rows.ends[k + 1]):
@@ -57,7 +57,7 @@ def shift_factor_slopes(
         precision[0, a, a] = 1 / (scores.slope_sd * scores.slope_sd)
     for j in range(p):
         identity[j, j] = ones[j] = 1.0
-    common = Common(scores.slopes, precision, ones, rows.group, loadings.w, loadings.L)
+    common = Common(scores.slopes, precision, ones, rows.group, variables.w, variables.L)
     untilted = Tilt(tilt.e, np.zeros((K, p)), np.zeros((K, p)), np.zeros((K, p)))
     each = Directions(identity, identity, np.zeros((p, K)))
     draw_shift(rows.ends, common, untilted, slopes, each, rng)
@@ -97,7 +97,7 @@ def _regress_scores(
 
 
 def record_score_slopes(
-    loadings: FactorVariables,
+    variables: FactorVariables,
     scores: RowScores,
     prior: SlopePrior,
     arrangement: Arrangement,
@@ -105,7 +105,7 @@ def record_score_slopes(
 ) -> None:
     """Add BΓ to the stored ``beta``."""
     if scores.slopes.size:
-        Gamma, K = scores.slopes @ prior.fit.basis.T, len(loadings.spread)
-        through = loadings.w[:, None] * Gamma[arrangement.codes] + loadings.L @ Gamma[K:]
+        Gamma, K = scores.slopes @ prior.fit.basis.T, len(variables.spread)
+        through = variables.w[:, None] * Gamma[arrangement.codes] + variables.L @ Gamma[K:]
         through *= arrangement.unit[:, None]
         output.arrays["beta"][output.draw] += through.take(arrangement.places, axis=0).T

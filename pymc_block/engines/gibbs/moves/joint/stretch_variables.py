@@ -24,11 +24,11 @@ def stretch_variables(
     answers: Answers,
     latent: LatentValues,
     free: Coefficients,
-    loadings: FactorVariables,
+    variables: FactorVariables,
     rng: np.random.Generator,
 ) -> None:
     """The noise variance is inverse gamma, which adds −2 shape log s − rate / s²."""
-    shape, T = loadings.shape[0], len(rows.weights)
+    shape, T = variables.shape[0], len(rows.weights)
     width = 2 / np.sqrt(4 * shape + 2 * free.values.shape[1])
     for k in range(len(rows.sums)):
         totals = coefficient_totals(free, rows.ends[k], rows.ends[k + 1])
@@ -36,7 +36,7 @@ def stretch_variables(
             if answers.counts[i] == 0:
                 continue
             prior = stretch_prior(rows, answers, latent, free, totals, i, i + 1)
-            rate = (shape * loadings.delta[k] + JITTER * T / 2) * rows.theta[i] * rows.theta[i]
+            rate = (shape * variables.delta[k] + JITTER * T / 2) * rows.theta[i] * rows.theta[i]
             s, current = 1.0, -rate
             for _ in range(_STEPS):
                 new = s * np.exp(width * rng.standard_normal())
