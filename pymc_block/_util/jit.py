@@ -10,7 +10,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
-from numba import njit
+from numba import njit, typeof
+from numba.extending import is_jitted
 
 from pymc_block._interop.numba_cache import guard_cache
 
@@ -18,7 +19,12 @@ from pymc_block._interop.numba_cache import guard_cache
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise; infinities and NaN must keep their meaning.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "nogil": True}
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def compiled(function: Kernel) -> Kernel:
@@ -34,7 +40,14 @@ def compiled(function: Kernel) -> Kernel:
 
 def subroutine(function: Kernel) -> Kernel:
     """A part of a kernel. Python must never call it: it has no wrapper, which halves compiling."""
-    return njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def with_arguments(function: Callable[..., Any], *arguments: object) -> Callable[[], Any]:
+    """`partial`. For a kernel it finds the machine code once, which saves most of a call's cost."""
+    if is_jitted(function):
+        function = function.compile(tuple(map(typeof, arguments)))  # type: ignore[attr-defined]
+    return partial(function, *arguments)
 
 
 def source_digest(function: Callable[..., Any]) -> str:

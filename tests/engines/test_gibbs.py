@@ -158,8 +158,10 @@ import sys, numpy as np, pymc_block as pb
 x = np.random.default_rng(0).normal(size=(80, 5))
 x[0, 0] = np.nan
 pb.fit(x, list("aabbc"), kind="covariance", center=False, random_seed=1)
-from pymc_block.engines.gibbs.moves.blocks.sweep import run_sweeps
-assert not run_sweeps.stats.cache_misses and len(run_sweeps.stats.cache_hits) == 1
+from pymc_block.engines.gibbs.moves.blocks import sweep_blocks
+from pymc_block.numerics.stream import stream_of
+for kernel in (sweep_blocks, stream_of):
+    assert not kernel.stats.cache_misses and len(kernel.stats.cache_hits) == 1
 assert not any(name.startswith("pytensor") for name in sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -14,16 +14,29 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_block.engines.gibbs.moves import blocks, factors, groups, joint, ordinal, slopes
-from pymc_block.engines.gibbs.state import ChainOutput, ChainState, Move, Start, StructureSampler
+from pymc_block.engines.gibbs.state import (
+    ChainOutput,
+    ChainState,
+    Clock,
+    Move,
+    Start,
+    StructureSampler,
+)
 from pymc_block.model.groups.part import ByGroup
 from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.model.problem import Problem
 from pymc_block.model.regression.mean import LinearMean
 from pymc_block.model.structure import BlocksWithFactors
 from pymc_block.numerics.rows import ConditionalRows, add_up
+from pymc_block.numerics.stream import stream_of
 
 #: The visits that faint blocks get before each sweep.
 _EXTRA_VISITS = 3
+#: A start is no draw, and overrelaxation would keep what is wrong with it for long. So these first
+#: draws do without.
+FIRST_DRAWS = 5
+#: The correlation between overrelaxed scores and their predecessors.
+_OVERRELAXATION = -0.85
 
 
 @dataclass
@@ -33,7 +46,9 @@ class Plan:
     problem: Problem
     structure: StructureSampler
     starts: list[Start] = field(default_factory=list)
+    #: The moves of a draw, and those of the `FIRST_DRAWS`.
     moves: list[Move] = field(default_factory=list)
+    first_moves: list[Move] = field(default_factory=list)
     records: list[Move] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -49,8 +64,8 @@ class Plan:
         rows = ConditionalRows(self._rows.cells, *map(np.copy, self._rows[1:]))
         if self.starts or self.problem.has_gaps:
             rows = rows._replace(cells=rows.cells.copy())
-        state = ChainState(rows, output, rng, self.structure.arrangement, self.problem)
-        state.add(*self.problem.parts)
+        state = ChainState(rows, rng, stream_of(rng), Clock(np.array([-1, 0])), output)
+        state.add(self.structure.arrangement, self.problem, *self.problem.parts)
         for start in [self.structure.start, *self.starts]:
             state.add(*state.bind(start)())
         return state
@@ -88,6 +103,9 @@ def make_plan(problem: Problem) -> Plan:
         if others := of_observation(last) + of_mean:
             plan.moves += own.opening + others + own.closing
         plan.moves += own.last if last else own.earlier
+    plan.first_moves = plan.moves
+    if _has_rare_outcomes_and_factors(problem):
+        plan.moves = [_overrelaxed(move) for move in plan.moves]
     return plan
 
 
@@ -95,8 +113,9 @@ def _plan_blocks(problem: Problem) -> tuple[Plan, _StructureMoves]:
     """Earlier sweeps save the passes for the means and the scales."""
     means, scales = problem.mean.intercept, problem.structure.samples_scales
     last = partial(blocks.sweep_blocks, means=means, scales=scales, stored=True)
+    earlier = partial(blocks.sweep_blocks, means=False, scales=False, stored=False)
     plan = Plan(problem, blocks.BlockSampler(problem))
-    return plan, _StructureMoves([last], [blocks.sweep_blocks], [], [add_up])
+    return plan, _StructureMoves([last], [earlier], [], [add_up])
 
 
 def _plan_factors(problem: Problem) -> tuple[Plan, _StructureMoves]:
@@ -107,14 +126,12 @@ def _plan_factors(problem: Problem) -> tuple[Plan, _StructureMoves]:
         sweep.append(factors.integrate_missing)
     if problem.observation.heavy_tails:
         sweep.append(factors.draw_weights)
-    overrelaxed = _overrelaxes(problem)
-    sweep.append(
-        joint.overrelax_scores if overrelaxed else partial(factors.draw_scores, correlation=0.0)
-    )
+    sweep.append(partial(factors.draw_scores, correlation=0.0))
     if problem.has_gaps:
         sweep.append(factors.fill_missing)
     opening, closing = (partial(factors.add_common_part, sign=sign) for sign in (-1.0, 1.0))
-    plan = Plan(problem, factors.FactorSampler(problem), records=[factors.record_factors])
+    plan = Plan(problem, factors.FactorSampler(problem))
+    plan.records += [factors.record_factors, factors.record_kept]
     return plan, _StructureMoves(sweep, sweep, [opening], [closing])
 
 
@@ -175,10 +192,9 @@ def _add_ordinal(plan: Plan, observation: Ordinal, own: _StructureMoves) -> _Oth
         give_back.append(joint.return_slopes)
     stretches_blocks = with_slopes and isinstance(plan.structure, blocks.BlockSampler)
     wholly_ordinal = np.flatnonzero(problem.partition.sum(~observation.unitless(problem)) == 0)
-    overrelaxed = _overrelaxes(problem)
 
     def visit(some: np.ndarray, last: bool) -> list[Move]:
-        draw = partial(ordinal.draw_latent, blocks=some, cutpoints=last, overrelaxed=overrelaxed)
+        draw = partial(ordinal.draw_latent, blocks=some, cutpoints=last, opposite=False)
         moves: list[Move] = [*lend, draw]
         if with_factors:
             moves.append(joint.stretch_variables)
@@ -195,11 +211,19 @@ def _add_ordinal(plan: Plan, observation: Ordinal, own: _StructureMoves) -> _Oth
     return moves
 
 
-def _overrelaxes(problem: Problem) -> bool:
-    """Under factors, the latent values of rare outcomes and their rows' scores hold each other
-    still. Both are then drawn opposite to where they were, so that they keep moving one way."""
+def _has_rare_outcomes_and_factors(problem: Problem) -> bool:
     return (
         isinstance(problem.structure, BlocksWithFactors)
         and isinstance(problem.observation, Ordinal)
         and ordinal.mostly_rare(problem, problem.observation)
     )
+
+
+def _overrelaxed(move: Move) -> Move:
+    """The latent values of rare outcomes and their rows' scores hold each other still. So both are
+    drawn opposite to where they were, and keep moving one way."""
+    if isinstance(move, partial) and move.func is ordinal.draw_latent:
+        return partial(move, opposite=True)
+    if isinstance(move, partial) and move.func is factors.draw_scores:
+        return partial(move, correlation=_OVERRELAXATION)
+    return move

@@ -9,8 +9,8 @@ import numpy as np
 from pymc_block._util.progress import progress
 from pymc_block._util.threads import count_cores
 from pymc_block.engines.base import Sampling
-from pymc_block.engines.gibbs.plan import Plan
-from pymc_block.engines.gibbs.state import ChainOutput
+from pymc_block.engines.gibbs.plan import FIRST_DRAWS, Plan
+from pymc_block.engines.gibbs.state import ChainOutput, Clock
 from pymc_block.model.problem import Arrays
 from pymc_block.numerics.rows import ConditionalRows
 
@@ -61,17 +61,21 @@ def _run_chain(
 ) -> Iterator[int]:
     """After each pass through the moves, it yields how many draws that made."""
     state = plan.start(output, rng)
-    moves, records = ([state.bind(move) for move in some] for some in (plan.moves, plan.records))
-    rows = state[ConditionalRows]
-    for first in range(0, len(draws), plan.stride):
-        output.draws = draws[first : first + plan.stride]
+    first_moves, moves, records = (
+        [state.bind(move) for move in some] for some in (plan.first_moves, plan.moves, plan.records)
+    )
+    rows, clock, stride = state[ConditionalRows], state[Clock].draws, plan.stride
+    for done, first in enumerate(draws[::stride]):
+        last = min(first + stride, draws.stop)
+        clock[0], clock[1] = first, last
         try:
-            for move in moves if output.draw < 0 else moves + records:
+            for move in first_moves if done < FIRST_DRAWS else moves:
                 move()
+            for record in records if first >= 0 else ():
+                record()
         except np.linalg.LinAlgError:
             raise FloatingPointError(_SINGULAR) from None
-        output.passes += 1
-        due = first % _DRAWS_PER_CHECK < plan.stride or output.draws.stop == draws.stop
+        due = first % _DRAWS_PER_CHECK < stride or last == draws.stop
         if due and not (np.isfinite(rows.inverse).all() and np.isfinite(rows.theta).all()):
             raise FloatingPointError(_SINGULAR)
-        yield len(output.draws)
+        yield last - first

@@ -1,19 +1,21 @@
 """One chain's state, and how a move reaches it.
 
 The state holds one object of each kind: the `ConditionalRows` that all parts share, each part's own
-variables and prior, the generator and the `ChainOutput`. A move is a function that names the kinds
-that it needs by annotating its parameters, and changes some of them in place.
+variables and prior, the random numbers, the `Clock` and the output. A move is a function, mostly a
+kernel, that names the kinds that it needs by annotating its parameters. It changes some of them in
+place. The plan may give it further arguments by keyword.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from inspect import Parameter, signature
-from typing import Any, Self, TypeVar
+from inspect import signature
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from pymc_block._util.jit import with_arguments
 from pymc_block.engines.base import Posterior, Sampling
 from pymc_block.model.problem import Arrays, Problem
 from pymc_block.numerics.rows import ConditionalRows
@@ -39,26 +41,27 @@ class ChainState:
         return self._objects[kind]
 
     def bind(self, function: Callable[..., Kind]) -> Callable[[], Kind]:
-        """The function with an object for each of its parameters that has no default."""
+        """The function with all its arguments: a `partial`'s keywords, and else these objects."""
+        given: dict[str, object] = {}
+        if isinstance(function, partial):
+            given = function.keywords
+            function = function.func
         parameters = signature(function).parameters.values()
-        arguments = [self[x.annotation] for x in parameters if x.default is Parameter.empty]
-        return partial(function, *arguments)
+        arguments = (given[x.name] if x.name in given else self[x.annotation] for x in parameters)
+        return with_arguments(function, *arguments)
 
 
-@dataclass
-class ChainOutput:
-    """Where a chain stores its draws: in ``arrays`` (draw, ...)."""
+class Clock(NamedTuple):
+    """The present pass through the moves makes the draws ``draws[0]`` to ``draws[1]``.
 
-    arrays: Arrays
-    #: The draws that the present pass through the moves makes. Those of the warm-up are negative.
-    draws: range = range(-1, 0)
-    #: The passes before it.
-    passes: int = 0
+    That is one draw, unless there is only one move. Those of the warm-up have negative numbers.
+    """
 
-    @property
-    def draw(self) -> int:
-        """The only one of the ``draws``, which all but a lone move may take for granted."""
-        return self.draws.start
+    draws: np.ndarray
+
+
+class ChainOutput(dict[str, np.ndarray]):
+    """The arrays (draw, ...) in which a chain stores its draws."""
 
 
 @dataclass(frozen=True)

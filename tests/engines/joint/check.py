@@ -11,7 +11,6 @@ import numpy as np
 from scipy import stats
 
 from pymc_block.engines.base import Sampling
-from pymc_block.engines.gibbs.moves.ordinal.sampler import FRESH_DRAWS
 from pymc_block.engines.gibbs.plan import make_plan
 from pymc_block.engines.gibbs.state import ChainOutput
 from pymc_block.model.kinds import Options
@@ -28,11 +27,11 @@ def make_problem(x, blocks, covariates=None, continuous=None, by=None, **options
 
 
 def start_chain(problem, rng):
-    """A plan, and one chain's state as it is after the first draws of its warm-up."""
+    """A plan, and one chain's state at the start of its warm-up."""
     plan = make_plan(problem)
     arrays = {name: x[0] for name, x in plan.structure.allocate(Sampling(1, 1)).items()}
     arrays |= {name: np.empty((1, *shape)) for name, shape in problem.shapes().items()}
-    return plan, plan.start(ChainOutput(arrays, passes=FRESH_DRAWS), rng)
+    return plan, plan.start(ChainOutput(arrays), rng)
 
 
 def drifts(before, after):

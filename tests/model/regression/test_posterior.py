@@ -11,7 +11,7 @@ import pymc_block as pb
 from pymc_block.algebra.lowrank import Design, LowRank
 from pymc_block.engines.gibbs.moves.blocks.state import BlockVariables
 from pymc_block.engines.gibbs.moves.factors.state import FactorVariables, ScoreCovariance
-from pymc_block.engines.gibbs.state import ChainOutput
+from pymc_block.engines.gibbs.state import ChainOutput, Clock
 from pymc_block.model.blocks.prior import DefaultPrior
 from pymc_block.model.kinds import Options
 from pymc_block.model.regression.least_squares import LeastSquares
@@ -112,11 +112,11 @@ def test_the_step_draws_from_the_dense_conditional(factors, rng):
         state[ChainOutput],
         [],
     )
-    output.draws = range(1)
+    state[Clock].draws[:] = 0, 1
     for _ in range(2500):
         for move in moves:
             move()
-        draws.append(output.arrays["beta"][0].copy())
+        draws.append(output["beta"][0].copy())
     slopes = task.mean.prior(task, prior.unit)
     draws = np.linalg.solve(slopes.fit.basis, draws) / slopes.unit
 

@@ -61,7 +61,7 @@ class BlockSampler(StructureSampler):
         add_up(rows)
         log_level = (Precision.of(A, lam, blocks.sizes).logdet - prior.logdet) / (2 * blocks.n)
         own = BlockVariables(A[0], np.zeros(blocks.K), start_nu(rng), log_level)
-        arrays = (output.arrays[name] for name in BlockDraws._fields[1:])
+        arrays = (output[name] for name in BlockDraws._fields[1:])
         return [prior, own, BlockDraws(self.arrangement.variables, *arrays)]
 
     def finish(self, arrays: Arrays) -> Posterior:

@@ -13,47 +13,33 @@ from pymc_block.engines.gibbs.moves.blocks.means import shift_block_means
 from pymc_block.engines.gibbs.moves.blocks.state import BlockDraws, BlockPrior, BlockVariables
 from pymc_block.engines.gibbs.moves.blocks.variables import draw_variables
 from pymc_block.engines.gibbs.moves.tails import TailEvidence, draw_tails, row_lengths
-from pymc_block.engines.gibbs.state import ChainOutput
+from pymc_block.engines.gibbs.state import Clock
 from pymc_block.numerics.cholesky import assign
 from pymc_block.numerics.rows import ConditionalRows, add_up, distances
+from pymc_block.numerics.stream import RandomStream
 
 #: The draws after which the running block sums are computed afresh, to shed rounding errors.
 _REFRESH = 16
 
 
+@compiled
 def sweep_blocks(
     rows: ConditionalRows,
     prior: BlockPrior,
     variables: BlockVariables,
     out: BlockDraws,
-    output: ChainOutput,
-    rng: np.random.Generator,
-    *,
-    means: bool = False,
-    scales: bool = False,
-    stored: bool = False,
+    clock: Clock,
+    stream: RandomStream,
+    means: bool,
+    scales: bool,
+    stored: bool,
 ) -> None:
     """Draw the matrix, the missing values and the tails, and if asked the means and the scales.
 
-    If ``stored``, it makes all of the output's present draws, and stores those after the warm-up.
+    If ``stored``, it makes all of the clock's draws, and stores those after the warm-up.
     """
-    draws = output.draws if stored else range(-1, 0)
-    run_sweeps(rows, prior, variables, means, scales, out, draws.start, draws.stop, rng)
-
-
-@compiled
-def run_sweeps(
-    rows: ConditionalRows,
-    prior: BlockPrior,
-    variables: BlockVariables,
-    means: bool,
-    scales: bool,
-    out: BlockDraws,
-    first: int,
-    last: int,
-    rng: np.random.Generator,
-) -> None:
-    """Make the draws ``first`` to ``last``, and store those whose number is not negative."""
+    rng = stream.generator
+    first, last = (clock.draws[0], clock.draws[1]) if stored else (-1, 0)
     for draw in range(first, last):
         if prior.heavy_tails:
             _draw_weights(rows, variables, rng)

@@ -3,7 +3,7 @@
 from pymc_block.engines.gibbs.moves.factors.conditional import condition_scores
 from pymc_block.engines.gibbs.moves.factors.covariance import draw_score_covariance
 from pymc_block.engines.gibbs.moves.factors.missing import fill_missing, integrate_missing
-from pymc_block.engines.gibbs.moves.factors.record import record_factors
+from pymc_block.engines.gibbs.moves.factors.record import record_factors, record_kept
 from pymc_block.engines.gibbs.moves.factors.sampler import FactorSampler
 from pymc_block.engines.gibbs.moves.factors.scores import (
     add_common_part,
@@ -26,5 +26,6 @@ __all__ = [
     "fill_missing",
     "integrate_missing",
     "record_factors",
+    "record_kept",
     "shift_means",
 ]

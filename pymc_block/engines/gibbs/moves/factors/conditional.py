@@ -23,6 +23,7 @@ from pymc_block.numerics.cholesky import (
     submatrix,
 )
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 
 
 @compiled
@@ -33,9 +34,10 @@ def condition_scores(
     scores: RowScores,
     core: ScoreCovariance,
     found: ConditionalScores,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """Find them as if the rows were complete, with their missing cells at μ."""
+    rng = stream.generator
     n, (T, m) = len(rows.theta), found.mean.shape
     everyone = np.empty(n, np.intp)
     logdet = 2 * log_diagonal(core.root)

@@ -23,6 +23,7 @@ from pymc_block.numerics.cholesky import (
     submatrix,
 )
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 from pymc_block.numerics.wishart import draw_inverse_wishart
 
 
@@ -33,12 +34,13 @@ def draw_score_covariance(
     fit: LoadingsFit,
     scores: RowScores,
     core: ScoreCovariance,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """Draw the hidden factors, a stretch of each g_k, and then Ω, Γ and Φ_f, which make Φ.
 
     It must follow `draw_variables`, whose ``fit`` is the stretch's likelihood.
     """
+    rng = stream.generator
     K, p, T = len(core.psi), len(core.kappa), len(rows.weights)
     z = _with_hidden(scores.z, rows.weights, core.whitener, rng)
     _stretch(fit, scores, core, z, rng)

@@ -24,6 +24,7 @@ from pymc_block.numerics.cholesky import (
     submatrix,
 )
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 
 #: A row corrects the complete rows' result if it lacks fewer values than this share of the number
 #: of scores. Otherwise a factorisation of its own costs less.
@@ -36,9 +37,10 @@ def integrate_missing(
     settings: FactorSettings,
     variables: FactorVariables,
     found: ConditionalScores,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """Correct what `condition_scores` found, for the rows that have missing values."""
+    rng = stream.generator
     T, m = found.mean.shape
     covariance, complete = np.dot(found.whitener.T, found.whitener), log_diagonal(found.whitener)
     log_theta = np.empty(len(rows.theta))
@@ -122,9 +124,10 @@ def fill_missing(
     settings: FactorSettings,
     variables: FactorVariables,
     scores: RowScores,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """Draw the missing cells given the scores."""
+    rng = stream.generator
     whole, K, q = whole_scores(scores), len(rows.sums), variables.L.shape[1]
     f = np.empty(q)
     for t in range(len(rows.weights)):

@@ -18,7 +18,7 @@ from pymc_block.engines.gibbs.moves.factors.state import (
     RowScores,
     ScoreCovariance,
 )
-from pymc_block.engines.gibbs.state import ChainOutput
+from pymc_block.engines.gibbs.state import Clock
 from pymc_block.numerics.cholesky import dot
 from pymc_block.numerics.rows import ConditionalRows
 
@@ -62,50 +62,36 @@ class KeptDraws(NamedTuple):
     smooth_cov: np.ndarray
 
 
+class Standardisation(NamedTuple):
+    """The last stored draw's SDs (n,), and a sign (K + q,) for each score."""
+
+    sd: np.ndarray
+    side: np.ndarray
+
+
+@compiled
 def record_factors(
     rows: ConditionalRows,
     settings: FactorSettings,
     variables: FactorVariables,
-    fit: LoadingsFit,
     scores: RowScores,
     core: ScoreCovariance,
     found: ConditionalScores,
     reporting: Reporting,
+    standard: Standardisation,
     out: FactorDraws,
-    kept: KeptDraws,
-    output: ChainOutput,
+    clock: Clock,
 ) -> None:
-    """Store the present draw."""
-    sd, side = _record(rows, settings, variables, scores, core, found, reporting, out, output.draw)
-    if (slot := reporting.slots[output.draw]) >= 0:
-        state = rows.theta, settings.codes, variables, fit, core.Phi, scores.level[0]
-        _keep(*state, reporting, sd, side, kept, slot)
-
-
-@compiled
-def _record(
-    rows: ConditionalRows,
-    settings: FactorSettings,
-    variables: FactorVariables,
-    scores: RowScores,
-    core: ScoreCovariance,
-    found: ConditionalScores,
-    reporting: Reporting,
-    out: FactorDraws,
-    draw: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """It returns the variables' SDs (n,), and a sign for each score (K + q,).
-
-    A block's g and its weights may change sign together, so they are held to the start's side.
-    """
+    """A block's g and its weights may change sign together, so they keep the start's side."""
+    (sd, side), draw = standard, clock.draws[0]
     (n, q), K, Phi = variables.L.shape, len(rows.sums), core.Phi
-    sd = _common_variances(variables.w, variables.L, Phi, settings.codes)
-    averages, noise, side = np.zeros((K, K + q)), np.zeros(K), np.empty(K + q)
+    common = _common_variances(variables.w, variables.L, Phi, settings.codes)
+    averages, noise = np.zeros((K, K + q)), np.zeros(K)
     for k in range(K):
         size, agreement = rows.ends[k + 1] - rows.ends[k], 0.0
         for i in range(rows.ends[k], rows.ends[k + 1]):
             d = 1 / (rows.theta[i] * rows.theta[i])
-            sd[i] = np.sqrt(sd[i] + d)
+            sd[i] = np.sqrt(common[i] + d)
             share = 1 / (size * sd[i])
             agreement += share * variables.w[i] * reporting.signs[i]
             noise[k] += share * share * d
@@ -113,8 +99,6 @@ def _record(
             for j in range(q):
                 averages[k, K + j] += share * variables.L[i, j]
         side[k] = -1.0 if agreement < 0 else 1.0
-    for j in range(q):
-        side[K + j] = 1.0
     rho = np.dot(np.dot(averages, Phi), averages.T)
     for k in range(K):
         rho[k, k] += noise[k]
@@ -131,23 +115,26 @@ def _record(
     out.strength[draw] = core.strength[0]
     out.log_prior[draw] = log_prior(rows, settings, variables, scores, core)
     row_log_densities(settings, scores, found, out.log_likelihood[draw])
-    return sd, side
 
 
 @compiled
-def _keep(
-    theta: np.ndarray,
-    codes: np.ndarray,
+def record_kept(
+    rows: ConditionalRows,
+    settings: FactorSettings,
     variables: FactorVariables,
     fit: LoadingsFit,
-    Phi: np.ndarray,
-    level: float,
+    scores: RowScores,
+    core: ScoreCovariance,
     reporting: Reporting,
-    sd: np.ndarray,
-    side: np.ndarray,
+    standard: Standardisation,
     out: KeptDraws,
-    slot: int,
+    clock: Clock,
 ) -> None:
+    """After `record_factors`, store the rest of the draw if it is one that a fit keeps whole."""
+    slot = reporting.slots[clock.draws[0]]
+    if slot < 0:
+        return
+    (sd, side), codes, Phi, level = standard, settings.codes, core.Phi, scores.level[0]
     (n, q), m = variables.L.shape, len(Phi)
     unit = np.empty(m)
     for a in range(m):
@@ -164,7 +151,7 @@ def _keep(
             error_L[i, j] = variables.L[i, j] - mean_L[i, j]
     errors = _common_variances(error_w, error_L, Phi, codes)
     for i in range(n):
-        place, d = reporting.order[i], 1 / (theta[i] * theta[i])
+        place, d = reporting.order[i], 1 / (rows.theta[i] * rows.theta[i])
         # A scale that the data do not identify wanders, and must not enter the average.
         scale = reporting.unitless[i] / sd[i] if reporting.unitless[i] > 0 else 1.0
         out.kept_noise[slot, place] = np.sqrt(d) / sd[i]

@@ -11,7 +11,12 @@ from pymc_block.engines.factors.average import average
 from pymc_block.engines.factors.selection import kept_positions
 from pymc_block.engines.factors.variational import variational_em
 from pymc_block.engines.gibbs.moves.factors.missing import fill_missing
-from pymc_block.engines.gibbs.moves.factors.record import FactorDraws, KeptDraws, Reporting
+from pymc_block.engines.gibbs.moves.factors.record import (
+    FactorDraws,
+    KeptDraws,
+    Reporting,
+    Standardisation,
+)
 from pymc_block.engines.gibbs.moves.factors.start import scattered_start
 from pymc_block.engines.gibbs.moves.factors.state import FactorSettings
 from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, ChainState, StructureSampler
@@ -20,6 +25,7 @@ from pymc_block.model.factors.prior import FactorPrior
 from pymc_block.model.factors.rows import between_distinct
 from pymc_block.model.problem import Arrays, Problem
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import stream_of
 
 #: Variational EM has done most of its work after so many rounds. Later ones prune weak factors,
 #: which a chain would be slow to revive.
@@ -63,14 +69,15 @@ class FactorSampler(StructureSampler):
         )
         own = [self._settings, *scattered_start(self._solution, rows, order, rng)]
         if self.problem.has_gaps:
-            ChainState(rows, rng, *own).bind(fill_missing)()
-        slots, positions = np.full(len(output.arrays["rho"]), -1), output.arrays["kept_position"]
+            ChainState(rows, stream_of(rng), *own).bind(fill_missing)()
+        slots, positions = np.full(len(output["rho"]), -1), output["kept_position"]
         slots[positions] = np.arange(len(positions))
         signs = self.prior.start.signs[order]
         reporting = Reporting(order, signs, (unitless / self.prior.unit)[order], slots)
-        draws = FactorDraws(*(output.arrays[name] for name in FactorDraws._fields))
-        kept = KeptDraws(*(output.arrays[name] for name in KeptDraws._fields))
-        return [*own, reporting, draws, kept]
+        draws = FactorDraws(*(output[name] for name in FactorDraws._fields))
+        kept = KeptDraws(*(output[name] for name in KeptDraws._fields))
+        standard = Standardisation(np.empty(len(order)), np.ones(len(rows.sums) + self.factors))
+        return [*own, reporting, standard, draws, kept]
 
     def finish(self, arrays: Arrays) -> Posterior:
         problem, prior = self.problem, self.prior

@@ -16,6 +16,7 @@ from pymc_block.engines.gibbs.moves.tails import TailEvidence, draw_tails
 from pymc_block.model.factors.prior import LEVEL_SD
 from pymc_block.numerics.cholesky import dot
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 
 #: The variables in one matrix product, whose result stays in the cache.
 _TILE = 128
@@ -27,9 +28,10 @@ def draw_weights(
     settings: FactorSettings,
     scores: RowScores,
     found: ConditionalScores,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """ν, the level and the weights of Student-t rows. The scores must be drawn next."""
+    rng = stream.generator
     distance, precision = np.empty(len(rows.weights)), 1 / (LEVEL_SD * LEVEL_SD)
     for t in range(len(distance)):
         distance[t] = max(found.distance[t], 0.0) / scores.level[0]
@@ -60,12 +62,13 @@ def shift_means(
     variables: FactorVariables,
     scores: RowScores,
     core: ScoreCovariance,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """Move μ along the span of B, and z the other way. Given z, that part would hardly move.
 
     The proposal is exact for a flat prior, so the true one alone decides on it.
     """
+    rng = stream.generator
     (m, T), (n, q), mean = scores.z.shape, variables.L.shape, rows.mean[0]
     mass = 0.0
     for t in range(T):

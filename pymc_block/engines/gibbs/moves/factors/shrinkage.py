@@ -10,6 +10,7 @@ from pymc_block.engines.gibbs.moves.factors.state import FactorSettings, FactorV
 from pymc_block.model.factors import prior as fp
 from pymc_block.numerics.rows import ConditionalRows
 from pymc_block.numerics.slice import slice_sampler
+from pymc_block.numerics.stream import RandomStream
 
 #: The slice's first interval for log a, times √n.
 _WIDTH = 8.0
@@ -32,9 +33,10 @@ def draw_shrinkage(
     rows: ConditionalRows,
     settings: FactorSettings,
     variables: FactorVariables,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """Draw t, c, τ, a and δ."""
+    rng = stream.generator
     _draw_spreads(rows.ends, variables, rng)
     _draw_loading_variances(
         variables.L, variables.local, variables.tau, settings.loading_scale, rng

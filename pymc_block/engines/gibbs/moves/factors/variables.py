@@ -20,6 +20,7 @@ from pymc_block.model.factors.prior import JITTER
 from pymc_block.numerics.cholesky import assign, cholesky, dot, solve_lower, solve_transposed
 from pymc_block.numerics.normal import standard_normals
 from pymc_block.numerics.rows import ConditionalRows, missing_rows
+from pymc_block.numerics.stream import RandomStream
 
 
 class _Regressors(NamedTuple):
@@ -40,13 +41,14 @@ def draw_variables(
     variables: FactorVariables,
     fit: LoadingsFit,
     scores: RowScores,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """Draw each variable's sign, w, L, d and μ. A short one uses only its observed cells.
 
     With R for a root of f'f + (d / c) I, the entries of R'L are independent given w, and have the
     variance d. R is diagonal, unless the variable is short.
     """
+    rng = stream.generator
     K, (n, q), T = len(rows.sums), variables.L.shape, len(rows.weights)
     whole, theta, mean = whole_scores(scores), rows.theta, rows.mean[0]
     f, spectrum = _rotate(whole[K:], variables.tau, rows.weights, fit.back)

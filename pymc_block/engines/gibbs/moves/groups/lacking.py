@@ -23,7 +23,6 @@ def draw_lacking_blocks(
     settings: GroupSettings,
     groups: GroupVariables,
     rng: np.random.Generator,
-    *,
     pairs: np.ndarray,
 ) -> None:
     """Draw each from the prior, given the group's other blocks and its centre."""

@@ -13,14 +13,16 @@ from pymc_block.engines.gibbs.moves.groups.strengths import draw_strengths
 from pymc_block.model.groups.prior import AVERAGE, LOADING, RESIDUAL
 from pymc_block.numerics.cholesky import assign, cholesky, invert_lower, submatrix
 from pymc_block.numerics.rows import ConditionalRows, moments
+from pymc_block.numerics.stream import RandomStream
 from pymc_block.numerics.wishart import draw_bartlett
 
 
 @compiled
 def draw_matrices(
-    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, rng: np.random.Generator
+    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, stream: RandomStream
 ) -> None:
     """Draw them given the block scales. The rows get the result from `update_rows`."""
+    rng = stream.generator
     (G, K), C = groups.logs.shape, len(groups.whitener)
     scatter, prior_scale = np.empty((G, K, K)), np.empty((C, K, K))
     for c in range(C):

@@ -15,6 +15,7 @@ from pymc_block.model.groups.prior import BLOCK_MEAN, VARIABLE_MEAN
 from pymc_block.numerics.cholesky import cholesky, dot, draw_normal, invert_lower, submatrix
 from pymc_block.numerics.rows import ConditionalRows
 from pymc_block.numerics.slice import slice_sampler
+from pymc_block.numerics.stream import RandomStream
 
 
 class _Contrasts(NamedTuple):
@@ -29,9 +30,10 @@ class _Contrasts(NamedTuple):
 
 @compiled
 def draw_means(
-    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, rng: np.random.Generator
+    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, stream: RandomStream
 ) -> None:
     """The block sums follow, but not ``within``."""
+    rng = stream.generator
     (G, n), K, ends = rows.mean.shape, len(rows.sums), rows.ends
     contrasts, mass = _observed_means(rows)
     averages = _take_out_averages(contrasts, ends)

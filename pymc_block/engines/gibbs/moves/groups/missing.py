@@ -4,11 +4,13 @@ import numpy as np
 
 from pymc_block._util.jit import compiled
 from pymc_block.numerics.rows import ConditionalRows, block_terms
+from pymc_block.numerics.stream import RandomStream
 
 
 @compiled
-def draw_missing(rows: ConditionalRows, rng: np.random.Generator) -> None:
+def draw_missing(rows: ConditionalRows, stream: RandomStream) -> None:
     """Draw a row's missing values in a block together: white noise, and then its average."""
+    rng = stream.generator
     (K, T), x, ends = rows.sums.shape, rows.cells, rows.missing_ends
     for k in range(K):
         members = range(rows.ends[k], rows.ends[k + 1])

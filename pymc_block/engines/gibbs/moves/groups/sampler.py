@@ -12,7 +12,7 @@ from pymc_block.algebra.triangular import inverse_root, invert_positive
 from pymc_block.engines.base import Posterior, Sampling
 from pymc_block.engines.gibbs.moves.groups.state import GroupSettings, GroupVariables, update_rows
 from pymc_block.engines.gibbs.moves.tails import start_nu
-from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, StructureSampler
+from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, Clock, StructureSampler
 from pymc_block.engines.recording import allocate, describe
 from pymc_block.model.blocks.conjugate import draw_bartlett
 from pymc_block.model.groups.prior import ASPECTS, GroupPrior, aspects_of
@@ -20,7 +20,7 @@ from pymc_block.model.problem import Arrays, Problem
 from pymc_block.numerics.rows import ConditionalRows, add_up
 from pymc_block.tables.groups import groups_of
 
-#: The passes after which the running block sums are computed afresh, to shed rounding errors.
+#: The draws after which the running block sums are computed afresh, to shed rounding errors.
 _REFRESH = 16
 
 
@@ -152,8 +152,8 @@ class GroupSampler(StructureSampler):
             draws["mu"][:] = prior.mean + prior.unit * draws["mu"]
 
 
-def refresh_sums(rows: ConditionalRows, output: ChainOutput) -> None:
-    if output.passes % _REFRESH == 0:
+def refresh_sums(rows: ConditionalRows, clock: Clock) -> None:
+    if clock.draws[0] % _REFRESH == 0:
         add_up(rows)
 
 
@@ -162,10 +162,11 @@ def record_groups(
     settings: GroupSettings,
     groups: GroupVariables,
     arrangement: Arrangement,
-    output: ChainOutput,
+    out: ChainOutput,
+    clock: Clock,
 ) -> None:
     """Store the state as it is, under the names of what `GroupSampler.finish` makes of it."""
-    out, draw, places = output.arrays, output.draw, arrangement.places
+    draw, places = clock.draws[0], arrangement.places
     out["sigma"][draw] = theta = rows.theta.take(places)
     out["group_rho"][draw] = groups.inverse
     out["group_scale"][draw] = groups.logs

@@ -17,6 +17,7 @@ from pymc_block.model.groups.prior import SCALE
 from pymc_block.numerics.cholesky import dot
 from pymc_block.numerics.rows import ConditionalRows, moments
 from pymc_block.numerics.slice import slice_sampler
+from pymc_block.numerics.stream import RandomStream
 
 
 class _Deviations(NamedTuple):
@@ -31,9 +32,10 @@ class _Deviations(NamedTuple):
 
 @compiled
 def draw_block_scales(
-    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, rng: np.random.Generator
+    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, stream: RandomStream
 ) -> None:
     """The rows get the result from `update_rows`."""
+    rng = stream.generator
     (G, K), logs = groups.logs.shape, groups.logs
     H, counts, u = np.empty((G, K, K)), np.empty((G, K)), np.empty((G, K))
     for g in range(G):

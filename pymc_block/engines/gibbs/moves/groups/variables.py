@@ -23,6 +23,7 @@ from pymc_block.numerics.rows import (
     block_terms,
     finish_block,
 )
+from pymc_block.numerics.stream import RandomStream
 
 
 class _GroupSums(NamedTuple):
@@ -50,9 +51,10 @@ class _MeanPrior(NamedTuple):
 
 @compiled
 def draw_variables(
-    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, rng: np.random.Generator
+    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, stream: RandomStream
 ) -> None:
     """It leaves the rows' ``within`` current."""
+    rng = stream.generator
     (G, K), T, C = groups.logs.shape, len(rows.weights), len(groups.centre_mean)
     of_block, of_variable = groups.spreads[BLOCK_MEAN], groups.spreads[VARIABLE_MEAN]
     own, average = 1 / (of_variable * of_variable), 1 / (of_block * of_block)

@@ -8,16 +8,18 @@ from pymc_block.engines.gibbs.moves.groups.state import GroupSettings, GroupVari
 from pymc_block.engines.gibbs.moves.tails import TailEvidence, draw_tails, row_lengths
 from pymc_block.model.groups.prior import SCALE
 from pymc_block.numerics.rows import ConditionalRows, distances
+from pymc_block.numerics.stream import RandomStream
 
 
 @compiled
 def draw_weights(
-    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, rng: np.random.Generator
+    rows: ConditionalRows, settings: GroupSettings, groups: GroupVariables, stream: RandomStream
 ) -> None:
     """After `draw_tails`, each group's size moves with its weights, and then each centre's.
 
     A step δ of the log scales, with weights exp(2δ) times as large, keeps the likelihood.
     """
+    rng = stream.generator
     (G, K), C = groups.logs.shape, len(groups.centre_logs)
     levels = np.zeros(C)
     slope = 0.0

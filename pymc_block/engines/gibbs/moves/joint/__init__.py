@@ -8,7 +8,6 @@ from pymc_block.engines.gibbs.moves.joint.coefficients import (
     return_loadings,
     return_slopes,
 )
-from pymc_block.engines.gibbs.moves.joint.overrelaxation import overrelax_scores
 from pymc_block.engines.gibbs.moves.joint.score_slopes import (
     record_score_slopes,
     shift_factor_slopes,
@@ -24,7 +23,6 @@ __all__ = [
     "constant_in_groups",
     "lend_loadings",
     "lend_slopes",
-    "overrelax_scores",
     "record_score_slopes",
     "return_loadings",
     "return_slopes",

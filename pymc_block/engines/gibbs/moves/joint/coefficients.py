@@ -5,11 +5,18 @@ The weights and loadings are the first of the `Coefficients`, and the slopes the
 
 import numpy as np
 
-from pymc_block.engines.gibbs.moves.factors.state import FactorSettings, FactorVariables, RowScores
+from pymc_block._util.jit import compiled
+from pymc_block.engines.gibbs.moves.factors.state import (
+    FactorSettings,
+    FactorVariables,
+    RowScores,
+    whole_scores,
+)
 from pymc_block.engines.gibbs.moves.ordinal.state import Coefficients
 from pymc_block.engines.gibbs.moves.slopes.state import Slopes
 from pymc_block.engines.gibbs.state import Arrangement
 from pymc_block.model.regression.prior import SlopePrior
+from pymc_block.numerics.cholesky import assign
 
 
 def add_loading_terms(
@@ -23,22 +30,27 @@ def add_loading_terms(
     return [free.joined(terms)]
 
 
+@compiled
 def lend_loadings(
     free: Coefficients, settings: FactorSettings, variables: FactorVariables, scores: RowScores
 ) -> None:
     """The weights are lent given their signs."""
-    of_factors = slice(1, 1 + len(variables.tau))
-    free.design[: len(scores.z)] = scores.z + scores.slopes @ scores.design
-    free.center[:, 0] = variables.signs
-    free.values[:, 0] = variables.w - variables.signs
-    free.values[:, of_factors] = variables.L
-    free.own[:, 0] = 1 / variables.spread[settings.codes]
-    free.own[:, of_factors] = 1 / (variables.local[:, None] * variables.tau)
+    assign(free.design, whole_scores(scores))
+    for i in range(len(variables.w)):
+        free.center[i, 0] = variables.signs[i]
+        free.values[i, 0] = variables.w[i] - variables.signs[i]
+        free.own[i, 0] = 1 / variables.spread[settings.codes[i]]
+        for j in range(len(variables.tau)):
+            free.values[i, 1 + j] = variables.L[i, j]
+            free.own[i, 1 + j] = 1 / (variables.local[i] * variables.tau[j])
 
 
+@compiled
 def return_loadings(free: Coefficients, variables: FactorVariables) -> None:
-    variables.w[:] = free.values[:, 0] + variables.signs
-    variables.L[:] = free.values[:, 1 : 1 + len(variables.tau)]
+    for i in range(len(variables.w)):
+        variables.w[i] = free.values[i, 0] + variables.signs[i]
+        for j in range(len(variables.tau)):
+            variables.L[i, j] = free.values[i, 1 + j]
 
 
 def add_slope_terms(

@@ -6,13 +6,19 @@ A variable's whole slopes are its own plus BΓ.
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.engines.gibbs.moves.factors.state import FactorVariables, RowScores, ScoreCovariance
+from pymc_block.engines.gibbs.moves.factors.state import (
+    FactorSettings,
+    FactorVariables,
+    RowScores,
+    ScoreCovariance,
+)
 from pymc_block.engines.gibbs.moves.slopes.shift import Common, Tilt, draw_shift, find_tilt
-from pymc_block.engines.gibbs.moves.slopes.state import Directions, Slopes
-from pymc_block.engines.gibbs.state import Arrangement, ChainOutput
+from pymc_block.engines.gibbs.moves.slopes.state import Directions, SlopeDraws, Slopes
+from pymc_block.engines.gibbs.state import Clock
 from pymc_block.model.regression.prior import SlopePrior
 from pymc_block.numerics.cholesky import assign, cholesky, dot, solve_lower, solve_transposed
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 
 
 def start_score_slopes(scores: RowScores, slopes: Slopes, prior: SlopePrior) -> list[object]:
@@ -31,12 +37,13 @@ def shift_factor_slopes(
     variables: FactorVariables,
     scores: RowScores,
     core: ScoreCovariance,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """`draw_shift`, and then Γ with the whole slopes fixed and with the whole scores fixed.
 
     That interweaves two parametrisations (Yu and Meng, 2011).
     """
+    rng = stream.generator
     K, (m, p) = len(rows.sums), scores.slopes.shape
     precision = np.zeros((1, m, m))
     assign(precision[0], core.precision)
@@ -96,16 +103,23 @@ def _regress_scores(
                     scores.z[a, t] -= step[a, j] * scores.design[j, t]
 
 
+@compiled
 def record_score_slopes(
+    settings: FactorSettings,
     variables: FactorVariables,
     scores: RowScores,
-    prior: SlopePrior,
-    arrangement: Arrangement,
-    output: ChainOutput,
+    out: SlopeDraws,
+    clock: Clock,
 ) -> None:
     """Add BΓ to the stored ``beta``."""
-    if scores.slopes.size:
-        Gamma, K = scores.slopes @ prior.fit.basis.T, len(variables.spread)
-        through = variables.w[:, None] * Gamma[arrangement.codes] + variables.L @ Gamma[K:]
-        through *= arrangement.unit[:, None]
-        output.arrays["beta"][output.draw] += through.take(arrangement.places, axis=0).T
+    (n, q), (m, p), beta = variables.L.shape, scores.slopes.shape, out.beta[clock.draws[0]]
+    if p == 0:
+        return
+    Gamma = np.dot(out.basis, scores.slopes.T)
+    for a in range(p):
+        of_factors = Gamma[a, m - q :]
+        for i in range(n):
+            slope = variables.w[i] * Gamma[a, settings.codes[i]] + dot(
+                variables.L[i], of_factors, q
+            )
+            beta[a, out.order[i]] += out.unit[i] * slope

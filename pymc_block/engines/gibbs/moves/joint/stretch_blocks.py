@@ -13,6 +13,7 @@ from pymc_block.engines.gibbs.moves.ordinal.stretch import (
     stretch_variable,
 )
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 
 #: Metropolis steps for each block.
 _STEPS = 4
@@ -26,10 +27,11 @@ def stretch_blocks(
     free: Coefficients,
     prior: BlockPrior,
     variables: BlockVariables,
-    rng: np.random.Generator,
+    stream: RandomStream,
     blocks: np.ndarray,
 ) -> None:
     """Stretch each of these ``blocks``, whose variables must all be ordinal."""
+    rng = stream.generator
     K, n, lam, inverse = len(prior.sizes), len(rows.theta), rows.lam[0], rows.inverse[0]
     logdet = prior.logdet + 2 * n * variables.log_level[0]
     current = matrix_log_prior(prior, variables, lam, inverse, logdet)

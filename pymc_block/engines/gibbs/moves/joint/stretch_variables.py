@@ -13,6 +13,7 @@ from pymc_block.engines.gibbs.moves.ordinal.stretch import (
 )
 from pymc_block.model.factors.prior import JITTER
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 
 #: Metropolis steps for each variable, which cost nothing beside a pass over its rows.
 _STEPS = 6
@@ -25,9 +26,10 @@ def stretch_variables(
     latent: LatentValues,
     free: Coefficients,
     variables: FactorVariables,
-    rng: np.random.Generator,
+    stream: RandomStream,
 ) -> None:
     """The noise variance is inverse gamma, which adds −2 shape log s − rate / s²."""
+    rng = stream.generator
     shape, T = variables.shape[0], len(rows.weights)
     width = 2 / np.sqrt(4 * shape + 2 * free.values.shape[1])
     for k in range(len(rows.sums)):

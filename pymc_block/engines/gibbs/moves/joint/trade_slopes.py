@@ -30,7 +30,6 @@ def trade_slopes(
     settings: GroupSettings,
     groups: GroupVariables,
     rng: np.random.Generator,
-    *,
     column: int,
 ) -> None:
     """For that ``column`` of the design. A centre makes up for its groups' average covariate."""

@@ -1,7 +1,7 @@
 """The latent values and cutpoints of ordinal variables."""
 
+from pymc_block.engines.gibbs.moves.ordinal.latent import draw_latent
 from pymc_block.engines.gibbs.moves.ordinal.sampler import (
-    draw_latent,
     faint_blocks,
     mostly_rare,
     record_cutpoints,

@@ -1,22 +1,17 @@
-"""The start, the moves and the record of the latent values and the cutpoints."""
+"""The start and the record of the latent values and the cutpoints."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_block.engines.gibbs.moves.ordinal.latent import LatentOptions, draw_latent_values
+from pymc_block._util.jit import compiled
 from pymc_block.engines.gibbs.moves.ordinal.state import Answers, Coefficients, LatentValues
-from pymc_block.engines.gibbs.state import Arrangement, ChainOutput
+from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, Clock
 from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.model.problem import Problem
-from pymc_block.numerics.rows import ConditionalRows
 
 #: Where the categories keep more of the information, the other moves mix well enough.
 _MOST_INFORMATION = 0.6
-#: For an outcome that was seen a few times, a proposal for more coefficients is seldom accepted.
-_MOST_FREE = 7
-#: The first guess is no draw, and overrelaxation would keep what is wrong with it for long.
-FRESH_DRAWS = 5
 #: A few rare outcomes say so little of their block that its correlations would lag behind the rest.
 #: Such a faint block keeps under this share of the information, and under one variable's in all.
 _FAINT = 0.3
@@ -24,16 +19,21 @@ _FAINT = 0.3
 _MOST_FAINT = 0.2
 
 
-class _Places(NamedTuple):
-    """For each cutpoint: its variable and its bound in the chain, and where a fit has it."""
+class _CutpointDraws(NamedTuple):
+    """A chain's ``draws``. For each cutpoint: its place in the bounds, its unit, and its place in a
+    draw."""
 
+    draws: np.ndarray
     variable: np.ndarray
     bound: np.ndarray
+    unit: np.ndarray
     feature: np.ndarray
     category: np.ndarray
 
 
-def start_ordinal(problem: Problem, ordinal: Ordinal, arrangement: Arrangement) -> list[object]:
+def start_ordinal(
+    problem: Problem, ordinal: Ordinal, arrangement: Arrangement, output: ChainOutput
+) -> list[object]:
     """At the first guess."""
     guess, order, unit = ordinal.guess(problem), arrangement.variables, arrangement.unit
     answers = Answers(
@@ -45,12 +45,13 @@ def start_ordinal(problem: Problem, ordinal: Ordinal, arrangement: Arrangement) 
     )
     values = arrangement.sort(np.nan_to_num(guess.latent)) / unit[:, None]
     categories = ordinal.categories.layout[1][order]
-    variable, inner = np.nonzero(categories >= 0)
+    i, inner = (x.copy() for x in np.nonzero(categories >= 0))
+    output["cutpoints"].fill(np.nan)
     return [
         answers,
         LatentValues(values, guess.bounds[order] / unit[:, None]),
         Coefficients.none(len(order), problem.partition.K, len(problem.values)),
-        _Places(variable, inner + 1, order[variable], categories[variable, inner]),
+        _CutpointDraws(output["cutpoints"], i, inner + 1, unit[i], order[i], categories[i, inner]),
     ]
 
 
@@ -68,33 +69,9 @@ def faint_blocks(problem: Problem, ordinal: Ordinal) -> np.ndarray:
     return np.flatnonzero(faint & (faint @ blocks.sizes <= _MOST_FAINT * blocks.n))
 
 
-def draw_latent(
-    rows: ConditionalRows,
-    answers: Answers,
-    latent: LatentValues,
-    free: Coefficients,
-    output: ChainOutput,
-    rng: np.random.Generator,
-    *,
-    blocks: np.ndarray | None = None,
-    cutpoints: bool = True,
-    overrelaxed: bool = False,
-) -> None:
-    """Draw the latent values of all ``blocks`` or of some, and some coefficients of rare variables.
-
-    It may draw the ``cutpoints`` too, and binary variables' values opposite to where they were.
-    """
-    blocks = np.arange(len(rows.sums)) if blocks is None else blocks
-    chosen = rng.permutation(free.values.shape[1])[:_MOST_FREE]
-    options = LatentOptions(blocks, chosen, cutpoints, overrelaxed and output.passes >= FRESH_DRAWS)
-    draw_latent_values(rows, answers, latent, free, options, rng)
-
-
-def record_cutpoints(
-    latent: LatentValues, places: _Places, arrangement: Arrangement, output: ChainOutput
-) -> None:
+@compiled
+def record_cutpoints(latent: LatentValues, out: _CutpointDraws, clock: Clock) -> None:
     """Store them, on the scale of the latent rows."""
-    cutpoints = latent.bounds[places.variable, places.bound] * arrangement.unit[places.variable]
-    out = output.arrays["cutpoints"][output.draw]
-    out.fill(np.nan)
-    out[places.feature, places.category] = cutpoints
+    for j in range(len(out.variable)):
+        cutpoint = latent.bounds[out.variable[j], out.bound[j]] * out.unit[j]
+        out.draws[clock.draws[0], out.feature[j], out.category[j]] = cutpoint

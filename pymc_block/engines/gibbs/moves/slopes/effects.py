@@ -11,11 +11,13 @@ from pymc_block._util.jit import compiled, subroutine
 from pymc_block.engines.gibbs.moves.slopes.state import Slopes
 from pymc_block.numerics.cholesky import cholesky, dot, draw_normal
 from pymc_block.numerics.rows import BlockTerms, ConditionalRows, block_terms, standardise
+from pymc_block.numerics.stream import RandomStream
 
 
 @compiled
-def draw_effects(rows: ConditionalRows, slopes: Slopes, rng: np.random.Generator) -> None:
+def draw_effects(rows: ConditionalRows, slopes: Slopes, stream: RandomStream) -> None:
     """Draw the effects. The cells and their sums follow."""
+    rng = stream.generator
     (p, T), design = slopes.design.shape, slopes.design
     gradient, precision, step = np.empty(T), np.empty((p, p)), np.empty(p)
     for k in range(len(rows.sums)):

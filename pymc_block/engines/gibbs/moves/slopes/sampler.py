@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pymc_block.engines.gibbs.moves.slopes.state import Directions, Slopes
-from pymc_block.engines.gibbs.state import Arrangement, ChainOutput
+from pymc_block._util.jit import compiled
+from pymc_block.engines.gibbs.moves.slopes.state import Directions, SlopeDraws, Slopes
+from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, Clock
 from pymc_block.model.problem import Problem
 from pymc_block.model.regression.mean import LinearMean
 from pymc_block.model.regression.prior import SlopePrior
@@ -14,7 +15,9 @@ def slope_prior(problem: Problem, mean: LinearMean, arrangement: Arrangement) ->
     return mean.prior(problem, arrangement.unit[arrangement.places])
 
 
-def start_slopes(problem: Problem, mean: LinearMean, arrangement: Arrangement) -> list[object]:
+def start_slopes(
+    problem: Problem, mean: LinearMean, arrangement: Arrangement, output: ChainOutput
+) -> list[object]:
     """At least squares."""
     prior, order = slope_prior(problem, mean, arrangement), arrangement.variables
     own, shared = (x.T.copy() for x in prior.precision)
@@ -28,12 +31,18 @@ def start_slopes(problem: Problem, mean: LinearMean, arrangement: Arrangement) -
     combinations = np.linalg.cholesky(prior.between).T.copy()
     pooled = combinations**2 @ (own * prior.lam[:, None]).T
     directions = Directions(combinations, combinations @ slopes.design, pooled / (1 + pooled))
-    return [prior, slopes, directions]
+    basis, center = prior.fit.basis.copy("C"), prior.center.T[order].copy("C")
+    out = SlopeDraws(output["beta"], order, arrangement.unit, basis, center)
+    return [prior, slopes, directions, out]
 
 
-def record_slopes(
-    slopes: Slopes, prior: SlopePrior, arrangement: Arrangement, output: ChainOutput
-) -> None:
+@compiled
+def record_slopes(slopes: Slopes, out: SlopeDraws, clock: Clock) -> None:
     """Store ``beta``."""
-    effects = slopes.effects.take(arrangement.places, axis=0).T + prior.center
-    output.arrays["beta"][output.draw] = prior.to_beta(effects)
+    (n, p), beta = slopes.effects.shape, out.beta[clock.draws[0]]
+    for a in range(p):
+        for i in range(n):
+            effect = 0.0
+            for b in range(p):
+                effect += out.basis[a, b] * (slopes.effects[i, b] + out.center[i, b])
+            beta[a, out.order[i]] = effect * slopes.unit[i] * out.unit[i]

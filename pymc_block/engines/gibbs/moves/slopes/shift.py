@@ -15,6 +15,7 @@ from pymc_block._util.jit import compiled, subroutine
 from pymc_block.engines.gibbs.moves.slopes.state import Directions, Slopes
 from pymc_block.numerics.cholesky import cholesky, dot, draw_normal
 from pymc_block.numerics.rows import ConditionalRows
+from pymc_block.numerics.stream import RandomStream
 
 #: No equal effects are near weights of mixed signs, whose cosine with them is below this.
 _LEAST_COSINE = 0.1
@@ -58,9 +59,10 @@ class _Span(NamedTuple):
 
 @compiled
 def shift_block_slopes(
-    rows: ConditionalRows, slopes: Slopes, directions: Directions, rng: np.random.Generator
+    rows: ConditionalRows, slopes: Slopes, directions: Directions, stream: RandomStream
 ) -> None:
     """The move for a pure block matrix, whose scores are y₀."""
+    rng = stream.generator
     (K, T), n = rows.sums.shape, len(rows.theta)
     y0, w = np.empty((K, T)), np.empty(n)
     for k in range(K):

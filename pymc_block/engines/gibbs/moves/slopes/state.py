@@ -27,3 +27,16 @@ class Directions(NamedTuple):
     combinations: np.ndarray
     values: np.ndarray
     shrinkage: np.ndarray
+
+
+class SlopeDraws(NamedTuple):
+    """A chain's draws of ``beta`` (draw, p, n), and what `SlopePrior.to_beta` makes them with.
+
+    ``order`` (n,) has each variable's place in them, and ``unit`` (n,) is that of its cells.
+    """
+
+    beta: np.ndarray
+    order: np.ndarray
+    unit: np.ndarray
+    basis: np.ndarray
+    center: np.ndarray
