@@ -55,4 +55,8 @@ def drifts(before, after):
 def assert_no_drift(before, after):
     found = drifts(before, after)
     assert len(found) > 100
-    assert not {name: round(z, 1) for name, z in found.items() if abs(z) > LIMIT}
+    count, worst = (
+        sum(abs(z) > LIMIT for z in found.values()),
+        max(found, key=lambda x: abs(found[x])),
+    )
+    assert not count, f"{count} statistics drift, led by the {worst} at {found[worst]:.1f}"

@@ -18,7 +18,7 @@ import numpy as np
 
 from pymc_block._util.jit import subroutine
 from pymc_block.engines.gibbs.moves.blocks.state import BlockPrior
-from pymc_block.numerics.rows import ConditionalRows, block_terms, finish_block
+from pymc_block.numerics.rows import ConditionalRows, block_terms, finish_block, missing_rows
 from pymc_block.numerics.slice import slice_sampler
 
 #: The slice's first interval for a log scale, in about SDs of the step.
@@ -95,7 +95,7 @@ def draw_variables(
         for i in members:
             x, missing = (
                 rows.cells[i],
-                rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]],
+                missing_rows(rows, i),
             )
             column, rest, squares = _take_out(block, x, missing, theta[i], mean[i], squares)
             if means:
@@ -150,7 +150,7 @@ def _shift_missing(rows: ConditionalRows, k: int, block: _Block, rng: np.random.
     T, rise = len(block.weights), 0.0
     counts, totals, steps = np.zeros(T), np.zeros(T), np.zeros(T)
     for i in range(rows.ends[k], rows.ends[k + 1]):
-        for t in rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]]:
+        for t in missing_rows(rows, i):
             counts[t] += 1
             totals[t] += rows.theta[i] * (rows.cells[i, t] - rows.mean[0, i])
     for t in range(T):
@@ -163,7 +163,7 @@ def _shift_missing(rows: ConditionalRows, k: int, block: _Block, rng: np.random.
             rise += block.weights[t] * step * (2 * totals[t] + count * step)
             steps[t] = step
     for i in range(rows.ends[k], rows.ends[k + 1]):
-        for t in rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]]:
+        for t in missing_rows(rows, i):
             rows.cells[i, t] += steps[t] / rows.theta[i]
     return rise
 

@@ -17,7 +17,7 @@ from pymc_block.engines.gibbs.moves.factors.state import (
     whole_scores,
 )
 from pymc_block.model.factors.prior import JITTER
-from pymc_block.numerics.cholesky import assign, cholesky, dot, solve_lower, solve_transposed
+from pymc_block.numerics.cholesky import cholesky, dot, solve_lower, solve_transposed
 from pymc_block.numerics.normal import standard_normals
 from pymc_block.numerics.rows import ConditionalRows, missing_rows
 from pymc_block.numerics.stream import RandomStream
@@ -108,7 +108,8 @@ def draw_variables(
                 xg -= rise * sums.g
             fit.slope[k] += precision * w * (xg - dot(L, sums.gf, q))
             fit.curvature[k] += precision * w * w * sums.gg
-    assign(variables.L, np.dot(rotated, fit.back))
+    if q > 0:
+        np.dot(rotated, fit.back, variables.L)
 
 
 @subroutine

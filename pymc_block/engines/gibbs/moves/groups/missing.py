@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_block._util.jit import compiled
-from pymc_block.numerics.rows import ConditionalRows, block_terms
+from pymc_block.numerics.rows import ConditionalRows, block_terms, missing_rows
 from pymc_block.numerics.stream import RandomStream
 
 
@@ -19,7 +19,7 @@ def draw_missing(rows: ConditionalRows, stream: RandomStream) -> None:
         own, coupling, pull = block_terms(rows, k)
         sums, count, offset = rows.sums[k], np.zeros(T), np.zeros(T)
         for i in members:
-            for t in rows.missing[ends[i] : ends[i + 1]]:
+            for t in missing_rows(rows, i):
                 sums[t] -= rows.theta[i] * (x[i, t] - rows.mean[rows.group[t], i])
                 x[i, t] = rng.standard_normal() / np.sqrt(own[t] * rows.weights[t])
                 count[t] += 1
@@ -32,5 +32,5 @@ def draw_missing(rows: ConditionalRows, stream: RandomStream) -> None:
                 offset[t] = offset[t] / count[t] + average
                 sums[t] += count[t] * average
         for i in members:
-            for t in rows.missing[ends[i] : ends[i + 1]]:
+            for t in missing_rows(rows, i):
                 x[i, t] = rows.mean[rows.group[t], i] + (x[i, t] + offset[t]) / rows.theta[i]

@@ -22,6 +22,7 @@ from pymc_block.numerics.rows import (
     add_variable,
     block_terms,
     finish_block,
+    missing_rows,
 )
 from pymc_block.numerics.stream import RandomStream
 
@@ -74,7 +75,7 @@ def draw_variables(
         for t in range(T):
             rows.within[k, t] = 0.0
         for i in members:
-            missing = rows.missing[rows.missing_ends[i] : rows.missing_ends[i + 1]]
+            missing = missing_rows(rows, i)
             _take_out(rows, i, k, missing, terms, sums)
             squares += _count_means(rows, settings.parents, groups.centre_mean, i, -1.0, prior)
             unit = np.exp(-2 * drift)
