@@ -21,6 +21,7 @@ from pymc_block.engines.gibbs.state import (
     Move,
     Start,
     StructureSampler,
+    keeps_cells,
 )
 from pymc_block.model.groups.part import ByGroup
 from pymc_block.model.ordinal.part import Ordinal
@@ -62,7 +63,7 @@ class Plan:
     def start(self, output: ChainOutput, rng: np.random.Generator) -> ChainState:
         """One chain's state. The chains share their cells, unless a move changes any."""
         rows = ConditionalRows(self._rows.cells, *map(np.copy, self._rows[1:]))
-        if self.starts or self.problem.has_gaps:
+        if not keeps_cells(self.problem):
             rows = rows._replace(cells=rows.cells.copy())
         state = ChainState(rows, rng, stream_of(rng), Clock(np.array([-1, 0])), output)
         state.add(self.structure.arrangement, self.problem, *self.problem.parts)

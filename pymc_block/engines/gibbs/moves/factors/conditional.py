@@ -11,6 +11,7 @@ from pymc_block.engines.gibbs.moves.factors.state import (
     ConditionalScores,
     FactorSettings,
     FactorVariables,
+    Operand,
     RowScores,
     ScoreCovariance,
     prior_means,
@@ -29,6 +30,7 @@ from pymc_block.numerics.stream import RandomStream
 @compiled
 def condition_scores(
     rows: ConditionalRows,
+    operand: Operand,
     settings: FactorSettings,
     variables: FactorVariables,
     scores: RowScores,
@@ -60,7 +62,7 @@ def condition_scores(
         for a in range(m):
             noise[t, a] = rng.standard_normal()
     _add_products(center, found.linear, 1.0, found.distance)
-    _project(rows, variables, found.linear, found.distance)
+    _project(rows, operand, variables, found.linear, found.distance)
     white = np.dot(found.whitener, found.linear)
     _add_products(white, white, -1.0, found.distance)
     assign(found.mean, np.dot(white.T, found.whitener))
@@ -104,11 +106,15 @@ def _add_products(x: np.ndarray, y: np.ndarray, sign: float, out: np.ndarray) ->
 
 @subroutine
 def _project(
-    rows: ConditionalRows, variables: FactorVariables, linear: np.ndarray, squares: np.ndarray
+    rows: ConditionalRows,
+    operand: Operand,
+    variables: FactorVariables,
+    linear: np.ndarray,
+    squares: np.ndarray,
 ) -> None:
     """Add B'D⁻¹(x − μ) to ``linear`` (K + q, T), and (x − μ)'D⁻¹(x − μ) to ``squares`` (T,)."""
     K, (n, q), T = len(rows.sums), variables.L.shape, len(squares)
-    scaled, of_means = np.empty((n, q)), np.zeros(q)
+    scaled, of_means = np.empty((n, q), operand.cells.dtype), np.zeros(q)
     for k in range(K):
         for i in range(rows.ends[k], rows.ends[k + 1]):
             mean, precision, w = rows.mean[0, i], rows.theta[i] * rows.theta[i], variables.w[i]
@@ -121,7 +127,7 @@ def _project(
             for j in range(q):
                 scaled[i, j] = precision * variables.L[i, j]
                 of_means[j] += precision * variables.L[i, j] * mean
-    on_factors = np.dot(rows.cells.T, scaled)
+    on_factors = np.dot(operand.cells.T, scaled)
     for j in range(q):
         for t in range(T):
             linear[K + j, t] += on_factors[t, j] - of_means[j]

@@ -18,8 +18,14 @@ from pymc_block.engines.gibbs.moves.factors.record import (
     Standardisation,
 )
 from pymc_block.engines.gibbs.moves.factors.start import scattered_start
-from pymc_block.engines.gibbs.moves.factors.state import FactorSettings
-from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, ChainState, StructureSampler
+from pymc_block.engines.gibbs.moves.factors.state import FactorSettings, Operand
+from pymc_block.engines.gibbs.state import (
+    Arrangement,
+    ChainOutput,
+    ChainState,
+    StructureSampler,
+    keeps_cells,
+)
 from pymc_block.model.blocks.average import inflation
 from pymc_block.model.factors.prior import FactorPrior
 from pymc_block.model.factors.rows import between_distinct
@@ -27,15 +33,19 @@ from pymc_block.model.problem import Arrays, Problem
 from pymc_block.numerics.rows import ConditionalRows
 from pymc_block.numerics.stream import stream_of
 
-#: Variational EM has done most of its work after so many rounds. Later ones prune weak factors,
-#: which a chain would be slow to revive.
+#: Variational EM has done most of its work after so many rounds.
 _ROUNDS = 12
+#: Single precision halves the time of products with more multiplications than this. It errs by
+#: about 1e-7 of a variable's variance, so every variable's noise must be far above that.
+_LARGE_PRODUCT, _LEAST_NOISE = 10**7, 1e-3
 #: The share of its rows below which a column counts as short.
 _SHORT = 0.6
 
 
 class FactorSampler(StructureSampler):
-    warm_up = 150
+    #: In a wide table, the weights take about this long to share out with the loadings what both
+    #: could explain. Variational EM does not find that.
+    warm_up = 300
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -67,7 +77,11 @@ class FactorSampler(StructureSampler):
             self.arrangement.variables,
             self.problem.observation.unitless(self.problem),
         )
-        own = [self._settings, *scattered_start(self._solution, rows, order, rng)]
+        own = [
+            self._settings,
+            self._operand(rows),
+            *scattered_start(self._solution, rows, order, rng),
+        ]
         if self.problem.has_gaps:
             ChainState(rows, stream_of(rng), *own).bind(fill_missing)()
         slots, positions = np.full(len(output["rho"]), -1), output["kept_position"]
@@ -78,6 +92,12 @@ class FactorSampler(StructureSampler):
         kept = KeptDraws(*(output[name] for name in KeptDraws._fields))
         standard = Standardisation(np.empty(len(order)), np.ones(len(rows.sums) + self.factors))
         return [*own, reporting, standard, draws, kept]
+
+    def _operand(self, rows: ConditionalRows) -> Operand:
+        large = rows.cells.size * self.factors > _LARGE_PRODUCT
+        if large and keeps_cells(self.problem) and self._solution.variables.d.min() > _LEAST_NOISE:
+            return Operand(rows.cells.astype(np.float32))
+        return Operand(rows.cells)
 
     def finish(self, arrays: Arrays) -> Posterior:
         problem, prior = self.problem, self.prior

@@ -32,6 +32,12 @@ class FactorSettings(NamedTuple):
     length: np.ndarray
 
 
+class Operand(NamedTuple):
+    """The ``cells`` for a sweep's two large matrix products: the rows' own, or a rounded copy."""
+
+    cells: np.ndarray
+
+
 class FactorVariables(NamedTuple):
     """w and its ``signs`` (n,), L (n, q), and their prior's parameters."""
 

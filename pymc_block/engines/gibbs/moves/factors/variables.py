@@ -13,11 +13,12 @@ from pymc_block.engines.gibbs.moves.factors.state import (
     FactorSettings,
     FactorVariables,
     LoadingsFit,
+    Operand,
     RowScores,
     whole_scores,
 )
 from pymc_block.model.factors.prior import JITTER
-from pymc_block.numerics.cholesky import cholesky, dot, solve_lower, solve_transposed
+from pymc_block.numerics.cholesky import assign, cholesky, dot, solve_lower, solve_transposed
 from pymc_block.numerics.normal import standard_normals
 from pymc_block.numerics.rows import ConditionalRows, missing_rows
 from pymc_block.numerics.stream import RandomStream
@@ -37,6 +38,7 @@ class _Regressors(NamedTuple):
 @compiled
 def draw_variables(
     rows: ConditionalRows,
+    operand: Operand,
     settings: FactorSettings,
     variables: FactorVariables,
     fit: LoadingsFit,
@@ -56,7 +58,10 @@ def draw_variables(
         if settings.short[i]:
             for t in missing_rows(rows, i):
                 rows.cells[i, t] = 0.0
-    rotated, noise = np.dot(rows.cells, _weighted(f, rows.weights).T), np.empty(n * q + 1)
+    weighted, rotated = np.empty((q, T), operand.cells.dtype), np.empty((n, q))
+    assign(weighted, _weighted(f, rows.weights))
+    assign(rotated, np.dot(operand.cells, weighted.T))
+    noise = np.empty(n * q + 1)
     standard_normals(noise, rng)
     scales, gf, shape = np.empty(q), np.empty(q), variables.shape[0]
     for k in range(K):
