@@ -112,3 +112,23 @@ def simulate_market(n, T, K, rng):
     sizes = 2 + rng.multinomial(n - 2 * K, rng.dirichlet(np.ones(K)))
     codes, rho = rng.permutation(np.repeat(np.arange(K), sizes)), market_rho(K, rng)
     return simulate_rows(rho, codes, T, rng), codes, rho
+
+
+def small_fits():
+    """The data, blocks and options of each kind of Gibbs fit, for one table of 200 × 24 values."""
+    import pymc_block as pb
+
+    rng, T, codes = np.random.default_rng(0), 200, np.arange(24) % 4
+    scores, X = rng.normal(size=(T, 4)) + 0.6 * rng.normal(size=(T, 1)), rng.normal(size=(T, 1))
+    x = 0.7 * scores[:, codes] * rng.uniform(0.7, 1.3, 24)
+    x += rng.normal(size=(T, 2)) @ rng.normal(0, 0.35, (2, 24)) + 0.8 * rng.normal(size=x.shape)
+    factors, ordinal = pb.BlockFactors(codes), {"likelihood": "ordinal"}
+    return {
+        "plain": (x, codes, {}),
+        "Student-t": (x, codes, {"likelihood": "studentt"}),
+        "covariate": (x, codes, {"covariates": X}),
+        "ordinal": (np.digitize(x, [-1, 0, 1]), codes, ordinal),
+        "factors": (x, factors, {}),
+        "groups": (x, codes, {"by": np.arange(T) % 3}),
+        "binary, factors, covariate": (x + 0.3 * X > 0.5, factors, ordinal | {"covariates": X}),
+    }

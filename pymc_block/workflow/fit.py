@@ -114,8 +114,9 @@ def fit(
     draws, chains : int
         The number of draws in each chain, and of chains.
     tune : int, optional
-        The steps that each chain of a sampler makes before its draws. The default is 500, and 200
-        for the Gibbs sampler without factors, or 100 for rare outcomes, whose steps are longer.
+        The steps that each chain of a sampler makes before its draws. The default is 500 for
+        NUTS. For the Gibbs sampler it is 300 with factors, and otherwise 200, or 100 for rare
+        outcomes, whose steps are longer.
     target_accept : float, optional
         NUTS's target acceptance rate, by default 0.8. If it is given, "auto" takes NUTS in place of
         the Gibbs sampler for plain blocks.

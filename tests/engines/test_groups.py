@@ -67,7 +67,7 @@ def test_a_sweep_keeps_the_joint_distribution(levels, likelihood, rng, uncompile
     variables = [*model.free_RVs, model["x"]]
     plan, state = start_chain(problem, rng)
     moves, found = [state.bind(move) for move in plan.moves], ([], [])
-    for values in zip(*pm.draw(variables, REPEATS // 2, random_seed=rng), strict=True):
+    for values in zip(*pm.draw(variables, REPEATS, random_seed=rng), strict=True):
         put(state, plan.structure, {v.name: x for v, x in zip(variables, values, strict=True)}, rng)
         for sweeps, descriptions in zip((0, 4), found, strict=True):
             for move in moves * sweeps:

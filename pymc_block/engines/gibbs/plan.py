@@ -21,13 +21,13 @@ from pymc_block.engines.gibbs.state import (
     Move,
     Start,
     StructureSampler,
-    keeps_cells,
 )
 from pymc_block.model.groups.part import ByGroup
+from pymc_block.model.observation import Normal, StudentT
 from pymc_block.model.ordinal.part import Ordinal
-from pymc_block.model.problem import Problem
+from pymc_block.model.problem import Grouping, Mean, Problem
 from pymc_block.model.regression.mean import LinearMean
-from pymc_block.model.structure import BlocksWithFactors
+from pymc_block.model.structure import Blocks, BlocksWithFactors
 from pymc_block.numerics.rows import ConditionalRows, add_up
 from pymc_block.numerics.stream import stream_of
 
@@ -51,6 +51,7 @@ class Plan:
     moves: list[Move] = field(default_factory=list)
     first_moves: list[Move] = field(default_factory=list)
     records: list[Move] = field(default_factory=list)
+    changes_cells: bool = True
 
     def __post_init__(self) -> None:
         self._rows = self.structure.arrangement.cells(self.problem)
@@ -63,7 +64,7 @@ class Plan:
     def start(self, output: ChainOutput, rng: np.random.Generator) -> ChainState:
         """One chain's state. The chains share their cells, unless a move changes any."""
         rows = ConditionalRows(self._rows.cells, *map(np.copy, self._rows[1:]))
-        if not keeps_cells(self.problem):
+        if self.changes_cells:
             rows = rows._replace(cells=rows.cells.copy())
         state = ChainState(rows, rng, stream_of(rng), Clock(np.array([-1, 0])), output)
         state.add(self.structure.arrangement, self.problem, *self.problem.parts)
@@ -84,26 +85,22 @@ class _StructureMoves(NamedTuple):
     closing: list[Move]
 
 
-#: The other parts' moves in one sweep, given whether it is the last of a draw.
-_Others = Callable[[bool], list[Move]]
+#: An observation's moves in one sweep, given whether it is the last of a draw.
+_ObservationMoves = Callable[[bool], list[Move]]
 
 
 def make_plan(problem: Problem) -> Plan:
     """The moves of one draw, which may be several sweeps."""
-    if isinstance(problem.structure, BlocksWithFactors):
-        plan, own = _plan_factors(problem)
-    elif isinstance(problem.grouping, ByGroup):
-        plan, own = _plan_groups(problem)
-    else:
-        plan, own = _plan_blocks(problem)
-    of_mean = _add_slopes(plan, problem.mean) if isinstance(problem.mean, LinearMean) else []
-    of_observation: _Others = lambda last: []  # noqa: E731
-    if isinstance(problem.observation, Ordinal):
-        of_observation = _add_ordinal(plan, problem.observation, own)
+    plan, own = _STRUCTURES[type(problem.structure), type(problem.grouping)](problem)
+    of_mean = _MEANS[type(problem.mean)](plan)
+    of_observation = _OBSERVATIONS[type(problem.observation)](plan, own)
     for last in [False] * (problem.observation.sweeps(problem) - 1) + [True]:
         if others := of_observation(last) + of_mean:
             plan.moves += own.opening + others + own.closing
         plan.moves += own.last if last else own.earlier
+    plan.changes_cells = problem.has_gaps or bool(others)
+    if isinstance(plan.structure, factors.FactorSampler) and not plan.changes_cells:
+        plan.starts.append(plan.structure.round_large_table)
     plan.first_moves = plan.moves
     if _has_rare_outcomes_and_factors(problem):
         plan.moves = [_overrelaxed(move) for move in plan.moves]
@@ -156,9 +153,10 @@ def _plan_groups(problem: Problem) -> tuple[Plan, _StructureMoves]:
     return plan, _StructureMoves(sweep, sweep, [], [])
 
 
-def _add_slopes(plan: Plan, mean: LinearMean) -> list[Move]:
+def _add_slopes(plan: Plan) -> list[Move]:
     """Add a regression's start and record to the plan, and return its moves."""
-    problem, arrangement = plan.problem, plan.structure.arrangement
+    problem, mean, arrangement = plan.problem, plan.problem.mean, plan.structure.arrangement
+    assert isinstance(mean, LinearMean)
     plan.starts.append(slopes.start_slopes)
     plan.records.append(slopes.record_slopes)
     if isinstance(problem.structure, BlocksWithFactors):
@@ -167,16 +165,22 @@ def _add_slopes(plan: Plan, mean: LinearMean) -> list[Move]:
         moves: list[Move] = [joint.shift_factor_slopes, slopes.draw_effects]
     else:
         moves = [slopes.shift_block_slopes, slopes.draw_effects]
-    design = slopes.slope_prior(problem, mean, arrangement).fit.design
     if isinstance(problem.grouping, ByGroup) and mean.intercept:
+        design = slopes.slope_prior(problem, mean, arrangement).fit.design
         constant = joint.constant_in_groups(design, arrangement)
         moves += [partial(joint.trade_slopes, column=column) for column in constant]
     return moves
 
 
-def _add_ordinal(plan: Plan, observation: Ordinal, own: _StructureMoves) -> _Others:
+def _add_nothing(plan: Plan, own: _StructureMoves) -> _ObservationMoves:
+    """The structure's own sweep draws the missing values, and the weights of Student-t rows."""
+    return lambda last: []
+
+
+def _add_ordinal(plan: Plan, own: _StructureMoves) -> _ObservationMoves:
     """Add the latent values' start and record to the plan, and return their moves."""
-    problem = plan.problem
+    problem, observation = plan.problem, plan.problem.observation
+    assert isinstance(observation, Ordinal)
     with_factors = isinstance(problem.structure, BlocksWithFactors)
     with_slopes = isinstance(problem.mean, LinearMean)
     plan.starts.append(ordinal.start_ordinal)
@@ -228,3 +232,16 @@ def _overrelaxed(move: Move) -> Move:
     if isinstance(move, partial) and move.func is factors.draw_scores:
         return partial(move, correlation=_OVERRELAXATION)
     return move
+
+
+_STRUCTURES: dict[tuple[type, type], Callable[[Problem], tuple[Plan, _StructureMoves]]] = {
+    (Blocks, Grouping): _plan_blocks,
+    (BlocksWithFactors, Grouping): _plan_factors,
+    (Blocks, ByGroup): _plan_groups,
+}
+_MEANS: dict[type, Callable[[Plan], list[Move]]] = {Mean: lambda plan: [], LinearMean: _add_slopes}
+_OBSERVATIONS: dict[type, Callable[[Plan, _StructureMoves], _ObservationMoves]] = {
+    Normal: _add_nothing,
+    StudentT: _add_nothing,
+    Ordinal: _add_ordinal,
+}

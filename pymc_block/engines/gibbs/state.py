@@ -108,11 +108,6 @@ class Arrangement:
         return ConditionalRows.of(cells, problem.partition.sizes, self.group)
 
 
-def keeps_cells(problem: Problem) -> bool:
-    """Whether no move changes a cell: none is missing, and no other part draws anything."""
-    return not problem.has_gaps and not problem.shapes()
-
-
 class StructureSampler(ABC):
     """What the chains of one fit share of its structure and grouping: the prior, and the output."""
 

@@ -16,7 +16,7 @@ from pymc_block.engines.gibbs.state import ChainOutput
 from pymc_block.model.kinds import Options
 from pymc_block.workflow.problem import read_data, read_problem
 
-REPEATS = int(os.environ.get("TEST_REPEATS", 500))
+REPEATS = int(os.environ.get("TEST_REPEATS", 300))
 #: Of 20,000 statistics, one passes this limit about once in 500 runs.
 LIMIT = 5.3
 

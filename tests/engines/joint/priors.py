@@ -18,6 +18,10 @@ from pymc_block.model.groups import prior as gp
 from pymc_block.model.regression.prior import SlopePrior
 from pymc_block.numerics.rows import ConditionalRows
 
+#: Beyond these, the rows would span more digits than a float has. They change under 1% of the
+#: draws, which is far too few to show in a test.
+MOST_SCALE_SPREAD, LEAST_NU = 2.5, 0.7
+
 
 def indicator(state):
     codes = state[Arrangement].codes
@@ -44,7 +48,7 @@ def wishart_root(rng, dof, scale):
 
 def set_weights(rows, nu, problem, rng):
     if problem.observation.heavy_tails:
-        nu[0] = rng.gamma(NU_SHAPE) / NU_RATE
+        nu[0] = max(rng.gamma(NU_SHAPE) / NU_RATE, LEAST_NU)
         rows.weights[:] = rng.chisquare(nu[0], len(rows.weights)) / nu[0]
 
 
@@ -61,12 +65,13 @@ def set_block_cells(state, rng):
     rows.within[:] = ((z - block_means(z, Z)) ** 2 @ Z).T
 
 
-def describe_block_cells(state):
+def describe_block_cells(state, nu=0.0):
     rows, Z = state[ConditionalRows], indicator(state)
     z = (rows.cells.T - rows.mean[rows.group]) * rows.theta * np.sqrt(rows.weights[:, None])
     y0 = z @ Z / np.sqrt(Z.sum(axis=0))
     white = np.einsum("tk,tkj->tj", y0, np.linalg.cholesky(rows.inverse)[rows.group])
     contrasts = (z - block_means(z, Z)) / np.sqrt(rows.lam[rows.group] @ Z.T)
+    distances = (white**2).sum(axis=1) + (contrasts**2).sum(axis=1)
     return {
         "theta": rows.theta,
         "squared log theta": np.log(rows.theta) ** 2,
@@ -76,7 +81,8 @@ def describe_block_cells(state):
         "squares of the contrasts": (contrasts**2).sum(axis=0),
         "squared means of y0": white.sum(axis=0) ** 2,
         "squared means of the contrasts": contrasts.sum(axis=0) ** 2,
-        "distances": (white**2).sum(axis=1) + (contrasts**2).sum(axis=1),
+        "distances": distances,
+        "rows' χ²": distances + nu * (rows.weights - 1),
     }
 
 
@@ -111,8 +117,14 @@ def set_blocks(state, sampler, rng):
 
 def describe_blocks(state, sampler):
     rows, own = state[ConditionalRows], state[BlockVariables]
-    D = np.exp(own.log_center_scales)
-    return describe_block_cells(state) | {
+    D, prior, sizes = np.exp(own.log_center_scales), sampler.prior.conjugate, np.diff(rows.ends)
+    v = np.sqrt(sizes / sizes.sum()) / D
+    average = prior.average_scale + (v / np.sqrt(sizes) @ rows.sums) ** 2 @ rows.weights
+    return describe_block_cells(state, own.nu) | {
+        "the average's χ²": average / (v @ own.A @ v),
+        "the contrasts' χ²": ((prior.lam_scale + rows.within @ rows.weights) / rows.lam[0])[
+            sizes > 1
+        ],
         "A": own.A[np.tril_indices(len(D))],
         "precisions without D": np.diag(rows.inverse[0]) * D**2,
         "lam": rows.lam[0] * (np.diff(rows.ends) > 1),
@@ -130,6 +142,7 @@ def set_groups(state, sampler, rng):
     )
     prior, parents, K = sampler.prior, sampler.groups.parents, Z.shape[1]
     own.spreads[:] = gp.SPREAD_SCALE * np.abs(rng.standard_t(gp.SPREAD_DOF, len(gp.ASPECTS)))
+    own.spreads[gp.SCALE] = min(own.spreads[gp.SCALE], MOST_SCALE_SPREAD)
     for whitener in own.whitener:
         whitener[:] = bartlett(rng, prior.dof) @ np.linalg.inv(np.linalg.cholesky(prior.scale))
     strengths = gp.Strengths.of(own.spreads, K)
@@ -173,7 +186,7 @@ def describe_groups(state, sampler):
         ],
     }
     return (
-        describe_block_cells(state)
+        describe_block_cells(state, own.nu)
         | standard
         | {f"squared {name}": x**2 for name, x in standard.items()}
         | {
@@ -264,7 +277,8 @@ def describe_factors(state, sampler):
         "standard loadings": own.L**2 / np.outer(own.local, own.tau),
         "standard precisions": rows.theta**2 * own.delta[codes],
         "standard psi": core.psi * core.rate,
-        "standard Omega": precisions[:K] * core.psi,
+        "standard Omega": (precisions[:K] * core.psi * core.strength - K - 1 - core.strength)
+        / np.sqrt(K + 1 + core.strength),
         "standard links": (precisions[K:] - of_factors) / core.kappa,
         "factors' precisions": of_factors,
     }
@@ -310,7 +324,8 @@ def set_answers(state, problem, rng):
 def describe_answers(state):
     bounds = state[LatentValues].bounds
     cuts = bounds[np.isfinite(bounds)]
-    return {"cutpoints": cuts, "squared cutpoints": cuts**2}
+    widths = np.diff(np.where(np.isfinite(bounds), bounds, np.nan))
+    return {"cutpoints": cuts, "squared cutpoints": cuts**2, "widths": widths[np.isfinite(widths)]}
 
 
 def observed_values(state, problem):

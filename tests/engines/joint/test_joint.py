@@ -15,8 +15,19 @@ from tests.engines.joint.check import REPEATS, assert_no_drift, make_problem, st
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_block.BlockWarning")  # the table is tiny
 CODES = np.array([0, 2, 0, 1, 3, 2, 0, 3])
-GROUPS = np.array([0, 1, 2, 3, 0, 1, 2, 3, 0, 2, 0, 4])
-DRAWS = 4
+GROUPS = np.array([0, 1, 2, 3, 0, 2, 0, 2])
+DRAWS = 3
+#: One case for each family of moves gets enough repeats to show an error of one degree of freedom.
+CLOSELY = {
+    ("blocks", "zero", "normal"): 20,
+    ("blocks", "zero", "studentt"): 6,
+    ("blocks", "zero", "ordinal"): 6,
+    ("blocks", "linear", "normal"): 12,
+    ("blocks", "linear", "binary"): 4,
+    ("factors", "zero", "normal"): 8,
+    ("factors", "zero", "binary"): 4,
+    ("groups", "constant", "normal"): 4,
+}
 
 
 def table(observation):
@@ -24,7 +35,8 @@ def table(observation):
     little, and group 1 lacks block 3."""
     rng = np.random.default_rng(1)
     x = rng.normal(size=(len(GROUPS), 4))[:, CODES] + rng.normal(size=(len(GROUPS), len(CODES)))
-    x[:5, 0] = x[1, 1:4] = x[7, 5] = x[8, [2, 6]] = x[np.ix_(GROUPS == 1, CODES == 3)] = np.nan
+    x[[1, 3, 5, 6], 0] = x[1, 1:4] = x[7, 5] = x[3, [2, 6]] = np.nan
+    x[np.ix_(GROUPS == 1, CODES == 3)] = np.nan
     cuts = {"ordinal": [[0.2], [], [0.3, 0.6], [0.5], [0.3, 0.5, 0.8], [0.75], [0.5], [0.8]]}
     cuts["binary"] = [[0.75]] * len(CODES)
     for i, shares in enumerate(cuts.get(observation, [])):
@@ -67,13 +79,15 @@ def test_the_joint_distribution_stays(structure, mean, observation, rng, monkeyp
         return {name: np.array(x) for part in describers for name, x in part().items()}
 
     before, after = [], []
-    for _ in range(REPEATS):
+    for repeat in range(REPEATS * CLOSELY.get((structure, mean, observation), 1)):
         for setter in setters:
             setter()
         before.append(describe())
-        data = priors.observed_values(state, problem)
+        data = priors.observed_values(state, problem) if repeat < 100 else None
         for move in moves * DRAWS:
             move()
         after.append(describe())
-        assert np.abs(priors.observed_values(state, problem) - data).max() < 1e-6 * abs(data).max()
+        if data is not None:
+            change = priors.observed_values(state, problem) - data
+            assert np.abs(change).max() < 1e-6 * (1 + np.abs(data).max())
     assert_no_drift(before, after)

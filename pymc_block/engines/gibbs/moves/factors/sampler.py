@@ -24,7 +24,6 @@ from pymc_block.engines.gibbs.state import (
     ChainOutput,
     ChainState,
     StructureSampler,
-    keeps_cells,
 )
 from pymc_block.model.blocks.average import inflation
 from pymc_block.model.factors.prior import FactorPrior
@@ -79,7 +78,7 @@ class FactorSampler(StructureSampler):
         )
         own = [
             self._settings,
-            self._operand(rows),
+            Operand(rows.cells),
             *scattered_start(self._solution, rows, order, rng),
         ]
         if self.problem.has_gaps:
@@ -93,11 +92,12 @@ class FactorSampler(StructureSampler):
         standard = Standardisation(np.empty(len(order)), np.ones(len(rows.sums) + self.factors))
         return [*own, reporting, standard, draws, kept]
 
-    def _operand(self, rows: ConditionalRows) -> Operand:
+    def round_large_table(self, rows: ConditionalRows) -> list[object]:
+        """A further start, for cells that no move changes."""
         large = rows.cells.size * self.factors > _LARGE_PRODUCT
-        if large and keeps_cells(self.problem) and self._solution.variables.d.min() > _LEAST_NOISE:
-            return Operand(rows.cells.astype(np.float32))
-        return Operand(rows.cells)
+        if large and self._solution.variables.d.min() > _LEAST_NOISE:
+            return [Operand(rows.cells.astype(np.float32))]
+        return []
 
     def finish(self, arrays: Arrays) -> Posterior:
         problem, prior = self.problem, self.prior
