@@ -1,10 +1,11 @@
-"""Everything that runs nutpie through `fit`. Each new model structure takes Numba most of a
+"""Everything that runs nutpie through `fit`. Each new model structure takes Numba up to half a
 minute, so the tests share a few, and the others take their gradients from JAX."""
 
 import os
 import signal
 import sys
 import threading
+from math import prod
 
 import arviz as az
 import numpy as np
@@ -13,7 +14,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_block as pb
-from pymc_block.engines.nuts import compiled, points, sampler
+from pymc_block.engines.nuts import compiled, sampler
 from pymc_block.workflow.stored import Fit
 from tests.engines.agreement import CASES, assert_agreement, discrepancies, gibbs_against_nuts
 from tests.oracles import dense_logpdf, simulate
@@ -29,12 +30,13 @@ def through_jax(monkeypatch):
         import jax
         from pymc.sampling.jax import get_jaxified_logp
 
-        logp, places = get_jaxified_logp(model), points.positions(shapes)
+        logp, ends = get_jaxified_logp(model), np.cumsum(list(map(prod, shapes)))
 
         @jax.jit
         def both(x):
             def target(x):
-                return logp([x[at] for at in places])
+                parts = jax.numpy.split(x, ends[:-1])
+                return logp([part.reshape(s) for part, s in zip(parts, shapes, strict=True)])
 
             value, slope = jax.value_and_grad(target)(x)
             return jax.numpy.append(slope, value)
@@ -117,13 +119,13 @@ def test_student_t_with_gaps(rng, tmp_path):
     assert np.isfinite(pb.predict(loaded, x[5:9], random_seed=1)).all()
 
 
-def test_bad_chains_say_so(data, labels, through_jax):
+def test_bad_chains_say_so(data, labels):
     with pytest.warns(UserWarning, match="unreliable: NUTS ended with .*effective sample size"):
         idata = pb.fit(data, labels, **NUTS | {"draws": 10, "kind": "covariance"})
     assert idata.posterior.attrs["doubts"]
 
 
-def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng, through_jax):
+def test_psis_agrees_with_exact_loo_under_a_fixed_prior(rng):
     x, center = simulate(RHO, CODES, 150, rng), pb.BlockMatrix(1.0, 1.0, [0] * 10)
     options = {"kind": "covariance", "prior_center": center, "prior_strength": 2}
     sampled = pb.compare_partitions(x, {"true": CODES}, draws=5000, **NUTS, **options)
@@ -160,7 +162,7 @@ def test_another_target_accept_means_nuts(data, labels, through_jax):
 
 
 @pytest.mark.parametrize("door", ["fit", "compare"])
-def test_ctrl_c_stops_it(door, data, labels, monkeypatch, through_jax):
+def test_ctrl_c_stops_it(door, data, labels, monkeypatch):
     started = nutpie.sample
 
     def interrupted(*args, **kwargs):
