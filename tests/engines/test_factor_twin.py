@@ -1,6 +1,9 @@
 """The Gibbs sampler for blocks with factors, against NUTS on the same model."""
 
+import inspect
+
 import numpy as np
+import nutpie
 import pytest
 
 import pymc_block as pb
@@ -10,6 +13,12 @@ from tests.workflow.helpers import QUIET
 
 pytestmark = pytest.mark.compiled
 CODES = np.array([0, 1, 0, 1, 0, 1, 0, 2, 3, 3])
+#: A mass matrix that follows the posterior's correlations takes a third of the gradients.
+LOW_RANK = (
+    {"adaptation": "low_rank"}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters
+    else {"low_rank_modified_mass_matrix": True}
+)
 
 
 def rows(rng, T=30):
@@ -29,7 +38,7 @@ def test_gibbs_agrees_with_nuts():
     gibbs = pb.fit(x, structure, **options, draws=5000, chains=1, **QUIET)
     model = pb.block_model(x, structure, **options)
     nuts = sample_with_jax(
-        model, draws=600, tune=250, target_accept=0.85, var_names=list(gibbs.posterior)
+        model, draws=600, tune=250, target_accept=0.85, var_names=list(gibbs.posterior), **LOW_RANK
     )
     z, errors = discrepancies(gibbs, nuts)
     assert np.abs(z).max() < 5
