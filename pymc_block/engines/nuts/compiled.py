@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile import FunctionMaker
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out
@@ -69,7 +70,8 @@ def compile_logp(model: pm.Model, shapes: Shapes, *, checked: bool = False) -> L
     arguments = _lift(graph, "f")
     rewrites = mode.provided_optimizer.including(*mode.linker.required_rewrites)
     unlinked = Mode(linker="py", optimizer=rewrites.excluding(*mode.linker.incompatible_rewrites))
-    graph = pytensor.function(graph.inputs, graph.outputs, mode=unlinked).maker.fgraph
+    # Not `pytensor.function`, which in PyTensor 3 would also compile each subgraph's Ops in C.
+    graph = FunctionMaker(list(map(pytensor.In, graph.inputs)), graph.outputs, unlinked).fgraph
     arguments += _lift(graph, "biuf")
     function = link_without_lock(graph)
 
