@@ -2,8 +2,8 @@
 
     python benchmarks/planted_errors.py [--only blocks factors groups ...]
 
-Each error is one degree of freedom too many, or a dropped Jacobian. It goes into a copy of the
-package, which then runs the test of one combination of parts.
+Each error is one degree of freedom too many, which for a normal draw is one row too many in its
+precision, or a dropped Jacobian. It goes into a copy of the package, which then runs one test.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 DOF, JACOBIAN = "one degree of freedom", "a dropped Jacobian"
 
-#: The file in engines/gibbs/moves, the kind of error, the text, what replaces it, and the test.
+#: The file in engines/gibbs/moves, the kind of error, the text, what replaces it, and the test's id.
 ERRORS = [
     (
         "blocks/matrix",
@@ -74,14 +74,14 @@ ERRORS = [
         DOF,
         "observed = gram[a, b]",
         "observed = gram[a, b] * (T + 1) / T",
-        "blocks-linear-normal",
+        "effects",
     ),
     (
         "slopes/shift",
         DOF,
         "mass[g] * common",
         "mass[g] * (T + 1) / T * common",
-        "blocks-linear-normal",
+        "shift",
     ),
     (
         "joint/stretch_variables",
@@ -100,9 +100,8 @@ def outcome(copy, file, text, replacement, test):
     source = path.read_text()
     assert source.count(text) == 1, (file, text)
     path.write_text(source.replace(text, replacement))
-    name = f"tests/engines/joint/test_joint.py::test_the_joint_distribution_stays[{test}]"
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "--tb=line", name],
+        [sys.executable, "-m", "pytest", "-q", "--tb=line", "tests/engines/joint", "-k", test],
         cwd=copy,
         env=os.environ | {"PYTHONPATH": str(copy)},
         capture_output=True,

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import pymc_block as pb
+from pymc_block.engines.gibbs.moves.factors import sampler
 from tests.oracles import block_averages, dense_logpdf, simulate
 from tests.workflow.helpers import QUIET, SAMPLE, load
 
@@ -71,6 +72,14 @@ def test_each_draw_is_its_dense_matrix(idata, data):
         assert_allclose(draw["rho"], block_averages(scale / np.outer(sd, sd), CODES), atol=1e-9)
         expected = dense_logpdf(data.values[195:205], mu, scale, nu)
         assert_allclose(idata.log_likelihood["x"][0, d, 195:205], expected, atol=1e-9)
+
+
+def test_products_in_single_precision_round_the_log_likelihood_a_little(rng, monkeypatch):
+    monkeypatch.setattr(sampler, "_LARGE_PRODUCT", 0)
+    x = rows(rng, 100)
+    idata = fit(x, pb.BlockFactors(LABELS, 2), likelihood="studentt", draws=20)
+    expected = [dense_logpdf(x.values, *draw) for draw in dense_draws(idata)]
+    assert 1e-9 < np.abs(idata.log_likelihood["x"].values[0] - expected).max() < 1e-3
 
 
 def test_the_covariance_is_the_dense_average_for_every_portfolio(idata):

@@ -15,6 +15,7 @@ from pymc_block.engines.gibbs.state import Arrangement
 from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
 from pymc_block.model.factors import prior as fp
 from pymc_block.model.groups import prior as gp
+from pymc_block.model.problem import Problem
 from pymc_block.model.regression.prior import SlopePrior
 from pymc_block.numerics.rows import ConditionalRows
 
@@ -52,6 +53,14 @@ def set_weights(rows, nu, problem, rng):
         rows.weights[:] = rng.chisquare(nu[0], len(rows.weights)) / nu[0]
 
 
+def along_covariates(state, white):
+    """The squared length of the part of each white column (T, m) that the covariates explain."""
+    if state[Problem].mean.coding is None:
+        return np.zeros(1)
+    design = state[Slopes].design * np.sqrt(state[ConditionalRows].weights)
+    return ((np.linalg.qr(design.T)[0].T @ white) ** 2).sum(axis=0)
+
+
 def set_block_cells(state, rng):
     """Draw them from the rows' own distribution."""
     rows, Z = state[ConditionalRows], indicator(state)
@@ -81,6 +90,8 @@ def describe_block_cells(state, nu=0.0):
         "squares of the contrasts": (contrasts**2).sum(axis=0),
         "squared means of y0": white.sum(axis=0) ** 2,
         "squared means of the contrasts": contrasts.sum(axis=0) ** 2,
+        "y0 along the covariates": along_covariates(state, white),
+        "contrasts along the covariates": along_covariates(state, contrasts),
         "distances": distances,
         "rows' χ²": distances + nu * (rows.weights - 1),
     }
@@ -119,12 +130,12 @@ def describe_blocks(state, sampler):
     rows, own = state[ConditionalRows], state[BlockVariables]
     D, prior, sizes = np.exp(own.log_center_scales), sampler.prior.conjugate, np.diff(rows.ends)
     v = np.sqrt(sizes / sizes.sum()) / D
+    z, Z = (rows.cells.T - rows.mean) * rows.theta, indicator(state)
+    within = ((z - block_means(z, Z)) ** 2 @ Z).T
     average = prior.average_scale + (v / np.sqrt(sizes) @ rows.sums) ** 2 @ rows.weights
     return describe_block_cells(state, own.nu) | {
         "the average's χ²": average / (v @ own.A @ v),
-        "the contrasts' χ²": ((prior.lam_scale + rows.within @ rows.weights) / rows.lam[0])[
-            sizes > 1
-        ],
+        "the contrasts' χ²": ((prior.lam_scale + within @ rows.weights) / rows.lam[0])[sizes > 1],
         "A": own.A[np.tril_indices(len(D))],
         "precisions without D": np.diag(rows.inverse[0]) * D**2,
         "lam": rows.lam[0] * (np.diff(rows.ends) > 1),
@@ -272,6 +283,8 @@ def describe_factors(state, sampler):
         "rows' squared noise": (noise**2).sum(axis=0),
         "squared mean noise": (noise @ root) ** 2,
         "squared scores": (white**2).sum(axis=1),
+        "noise along the covariates": along_covariates(state, noise.T),
+        "scores along the covariates": along_covariates(state, white.T),
         "squared mean scores": (white @ root) ** 2,
         "standard weights": (own.w - own.signs) ** 2 / own.spread[codes],
         "standard loadings": own.L**2 / np.outer(own.local, own.tau),

@@ -22,19 +22,20 @@ CLOSELY = {
     ("blocks", "zero", "normal"): 20,
     ("blocks", "zero", "studentt"): 6,
     ("blocks", "zero", "ordinal"): 6,
-    ("blocks", "linear", "normal"): 12,
-    ("blocks", "linear", "binary"): 4,
+    ("blocks", "linear", "binary"): 12,
     ("factors", "zero", "normal"): 8,
     ("factors", "zero", "binary"): 4,
-    ("groups", "constant", "normal"): 4,
+    ("groups", "constant", "normal"): 6,
 }
 
 
-def table(observation):
+def table(observation, covariates):
     """Few rows, so that the prior matters. One column is short, one row lacks much and others
     little, and group 1 lacks block 3."""
     rng = np.random.default_rng(1)
     x = rng.normal(size=(len(GROUPS), 4))[:, CODES] + rng.normal(size=(len(GROUPS), len(CODES)))
+    if covariates is not None:  # slopes that differ, so that pooling leaves them some room
+        x += covariates @ rng.normal(0, 2, (covariates.shape[1], len(CODES)))
     x[[1, 3, 5, 6], 0] = x[1, 1:4] = x[7, 5] = x[3, [2, 6]] = np.nan
     x[np.ix_(GROUPS == 1, CODES == 3)] = np.nan
     cuts = {"ordinal": [[0.2], [], [0.3, 0.6], [0.5], [0.3, 0.5, 0.8], [0.75], [0.5], [0.8]]}
@@ -45,10 +46,8 @@ def table(observation):
     return x
 
 
-@pytest.mark.parametrize("observation", ["normal", "studentt", "ordinal", "binary"])
-@pytest.mark.parametrize("mean", ["zero", "constant", "linear"])
-@pytest.mark.parametrize("structure", ["blocks", "factors", "groups"])
-def test_the_joint_distribution_stays(structure, mean, observation, rng, monkeypatch):
+def check(structure, mean, observation, rng, repeats, some=slice(None)):
+    """Test ``some`` of the plan's moves."""
     options = {"likelihood": observation.replace("binary", "ordinal"), "center": mean != "zero"}
     if observation == "ordinal":
         options["continuous"] = [1]
@@ -58,13 +57,10 @@ def test_the_joint_distribution_stays(structure, mean, observation, rng, monkeyp
         options["by"] = GROUPS if mean == "zero" else np.column_stack([GROUPS % 2, GROUPS])
     if structure == "blocks":
         options["prior_strength"] = 6  # which frees the scales of the prior's centre
-    if observation == "binary":  # so that the block of one variable is faint
-        monkeypatch.setattr(ordinal, "_FAINT", 0.7)
-        monkeypatch.setattr(ordinal, "_MOST_FAINT", 0.5)
     blocks = pb.BlockFactors(CODES, 2) if structure == "factors" else CODES
-    problem = make_problem(table(observation), blocks, **options)
+    problem = make_problem(table(observation, options.get("covariates")), blocks, **options)
     plan, state = start_chain(problem, rng)
-    moves = [state.bind(move) for move in plan.moves]
+    moves = [state.bind(move) for move in plan.moves[some]]
 
     setters = [partial(getattr(priors, f"set_{structure}"), state, plan.structure, rng)]
     describers = [partial(getattr(priors, f"describe_{structure}"), state, plan.structure)]
@@ -79,7 +75,7 @@ def test_the_joint_distribution_stays(structure, mean, observation, rng, monkeyp
         return {name: np.array(x) for part in describers for name, x in part().items()}
 
     before, after = [], []
-    for repeat in range(REPEATS * CLOSELY.get((structure, mean, observation), 1)):
+    for repeat in range(repeats):
         for setter in setters:
             setter()
         before.append(describe())
@@ -91,3 +87,21 @@ def test_the_joint_distribution_stays(structure, mean, observation, rng, monkeyp
             change = priors.observed_values(state, problem) - data
             assert np.abs(change).max() < 1e-6 * (1 + np.abs(data).max())
     assert_no_drift(before, after)
+
+
+@pytest.mark.parametrize("observation", ["normal", "studentt", "ordinal", "binary"])
+@pytest.mark.parametrize("mean", ["zero", "constant", "linear"])
+@pytest.mark.parametrize("structure", ["blocks", "factors", "groups"])
+def test_a_sweep(structure, mean, observation, rng, monkeypatch):
+    if observation == "binary":  # so that the block of one variable is faint
+        monkeypatch.setattr(ordinal, "_FAINT", 0.7)
+        monkeypatch.setattr(ordinal, "_MOST_FAINT", 0.5)
+    check(
+        structure, mean, observation, rng, REPEATS * CLOSELY.get((structure, mean, observation), 1)
+    )
+
+
+@pytest.mark.parametrize("move", [0, 1], ids=["shift", "effects"])
+def test_a_move_of_the_slopes(move, rng):
+    """In a sweep, each would make up for a fault of the other."""
+    check("blocks", "linear", "normal", rng, 16 * REPEATS, slice(move, move + 1))
