@@ -2,8 +2,8 @@
 
     python benchmarks/planted_errors.py [--only blocks factors groups ...]
 
-Each error is one degree of freedom too many, which for a normal draw is one row too many in its
-precision, or a dropped Jacobian. It goes into a copy of the package, which then runs one test.
+Each error is a dropped Jacobian, or one degree of freedom too many. For a normal draw, that is one
+row too many in its precision. The error goes into a copy of the package, which then runs one test.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 DOF, JACOBIAN = "one degree of freedom", "a dropped Jacobian"
 
-#: The file in engines/gibbs/moves, the kind of error, the text, what replaces it, and the test's id.
+#: The file in engines/gibbs/moves, the kind of error, the text, its replacement, and the test.
 ERRORS = [
     (
         "blocks/matrix",

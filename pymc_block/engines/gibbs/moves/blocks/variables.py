@@ -18,6 +18,7 @@ import numpy as np
 
 from pymc_block._util.jit import subroutine
 from pymc_block.engines.gibbs.moves.blocks.state import BlockPrior
+from pymc_block.numerics.cholesky import dot
 from pymc_block.numerics.rows import ConditionalRows, block_terms, finish_block, missing_rows
 from pymc_block.numerics.slice import slice_sampler
 
@@ -26,13 +27,15 @@ _WIDTH = 8.0
 
 
 class _Block(NamedTuple):
-    """1 / λ and M_kk, and the rows' w, s and e, each (T,)."""
+    """1 / λ and M_kk, the rows' w, s and e, each (T,), and Σ w and Σ w e."""
 
     own: float
     coupling: float
     weights: np.ndarray
     sums: np.ndarray
     pull: np.ndarray
+    mass: float
+    total_pull: float
 
 
 class _Column(NamedTuple):
@@ -79,11 +82,13 @@ def draw_variables(
 ) -> None:
     """Draw the missing values, and if asked the ``means`` and the ``scales``."""
     (K, T), theta, mean = rows.sums.shape, rows.theta, rows.mean[0]
-    log_theta = np.empty(len(theta))
+    log_theta, w, mass = np.empty(len(theta)), rows.weights, 0.0
+    for t in range(T):
+        mass += w[t]
     for k in range(K):
         members, size = range(rows.ends[k], rows.ends[k + 1]), prior.sizes[k]
-        terms = block_terms(rows, k)
-        block = _Block(terms.own[0], terms.coupling[0], rows.weights, rows.sums[k], terms.pull)
+        own, coupling, pull = block_terms(rows, k)
+        block = _Block(own[0], coupling[0], w, rows.sums[k], pull, mass, dot(w, pull, T))
         p, variance = block.own + block.coupling, (A[k, k] + (size - 1) / block.own) / size
         squares = _open_block(block, rows.within[k], size)
         if rows.missing_ends[members.stop] > rows.missing_ends[members.start]:
@@ -93,10 +98,7 @@ def draw_variables(
             log_theta[i] = np.log(theta[i])
             logs += log_theta[i]
         for i in members:
-            x, missing = (
-                rows.cells[i],
-                missing_rows(rows, i),
-            )
+            x, missing = rows.cells[i], missing_rows(rows, i)
             column, rest, squares = _take_out(block, x, missing, theta[i], mean[i], squares)
             if means:
                 scale = gain * theta[i]
@@ -173,19 +175,17 @@ def _take_out(
     block: _Block, x: np.ndarray, missing: np.ndarray, theta: float, mean: float, squares: float
 ) -> tuple[_Column, _Rest, float]:
     """Take a variable out of the block's sums, and out of its ``squares`` Σ w z²."""
-    own, coupling, w, s, e = block
-    mass = d1 = dd = ds = de = s1 = e1 = ss = se = 0.0
+    own, coupling, w, s, e, mass, e1 = block
+    d1 = dd = ds = de = s1 = ss = se = 0.0
     for t in range(len(x)):
         d = x[t] - mean
         others = s[t] - theta * d
         s[t] = others
-        mass += w[t]
         d1 += w[t] * d
         dd += w[t] * d * d
         ds += w[t] * d * others
         de += w[t] * d * e[t]
         s1 += w[t] * others
-        e1 += w[t] * e[t]
         ss += w[t] * others * others
         se += w[t] * others * e[t]
     squares -= theta * theta * dd
