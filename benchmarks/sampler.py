@@ -43,7 +43,7 @@ def whole_panel(folder):
     plain, _ = measure(returns, sectors, {}, seeds=3)
     seconds, ess = measure(returns, sectors, {"covariates": X}, seeds=1)
     print(f"five covariates: {seconds:.1f} s, {seconds / plain:.2f} fits without; ESS {ess:.0f}")
-    seconds, ess = measure(returns, pb.BlockFactors(sectors), {}, seeds=1)
+    seconds, ess = measure(returns, pb.BlockFactors(sectors), {}, seeds=3)
     dense = dense_gradient_seconds(returns.to_numpy(), pd.factorize(sectors)[0])
     print(f"BlockFactors: {seconds:.1f} s, {seconds / dense:.2f} dense gradients; ESS {ess:.0f}")
 
