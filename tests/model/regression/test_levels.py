@@ -139,7 +139,7 @@ def test_species_that_are_absent_from_some_sites_mix():
     assert (~pd.DataFrame(present).groupby(site).any()).mean(axis=None) > 0.25
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ's, of the cutpoints' padding
-        options = {"covariates": sites(site), "chains": 2, "draws": 500, **QUIET}
+        options = {"covariates": sites(site), "chains": 2, "draws": 2000, **QUIET}
         idata = pb.fit(present, codes, likelihood="ordinal", **options)
         ess = az.ess(idata, var_names=["beta", "cutpoints"])
-    assert min(float(ess[name].min()) for name in ("beta", "cutpoints")) > 60
+    assert min(float(ess[name].min()) for name in ("beta", "cutpoints")) > 120

@@ -72,10 +72,7 @@ class FactorSampler(StructureSampler):
     def start(
         self, rows: ConditionalRows, output: ChainOutput, rng: np.random.Generator
     ) -> list[object]:
-        order, unitless = (
-            self.arrangement.variables,
-            self.problem.observation.unitless(self.problem),
-        )
+        order = self.arrangement.variables
         own = [
             self._settings,
             Operand(rows.cells),
@@ -86,7 +83,8 @@ class FactorSampler(StructureSampler):
         slots, positions = np.full(len(output["rho"]), -1), output["kept_position"]
         slots[positions] = np.arange(len(positions))
         signs = self.prior.start.signs[order]
-        reporting = Reporting(order, signs, (unitless / self.prior.unit)[order], slots)
+        unitless = self.problem.observation.unitless(self.problem) / self.prior.unit
+        reporting = Reporting(order, signs, unitless[order], slots)
         draws = FactorDraws(*(output[name] for name in FactorDraws._fields))
         kept = KeptDraws(*(output[name] for name in KeptDraws._fields))
         standard = Standardisation(np.empty(len(order)), np.ones(len(rows.sums) + self.factors))
