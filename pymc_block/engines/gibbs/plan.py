@@ -1,4 +1,4 @@
-"""From a problem to its list of moves. This is the only place where a sampler looks at kinds.
+"""From a problem to its list of moves. Nothing else chooses moves by the kinds of the parts.
 
 The structure models complete rows about a constant mean. Each other part changes those rows: a
 regression takes its fitted values out of them, and an observation draws them. A sweep makes the
