@@ -76,8 +76,12 @@ class Posterior:
 
     def flat(self, name: str) -> np.ndarray:
         """The draws of one variable, with the chains joined."""
-        x = self.draws[name]
-        return x.reshape(-1, *x.shape[2:])
+        return join_chains(self.draws[name])
+
+
+def join_chains(x: np.ndarray) -> np.ndarray:
+    """Draws (chain, draw, ...) along one axis."""
+    return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
 
 class Engine(ABC):
@@ -144,7 +148,7 @@ class Engine(ABC):
     ) -> np.ndarray:
         """The log density (draws, T) of the rows that it was fitted to."""
         if posterior.log_likelihood is not None:
-            return np.concatenate(posterior.log_likelihood)
+            return join_chains(posterior.log_likelihood)
         return self.row_model(posterior, problem).log_density(problem.values, cores)
 
     def log_predictive(

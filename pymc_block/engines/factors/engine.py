@@ -8,7 +8,7 @@ import numpy as np
 from pymc_block._util.batches import batches
 from pymc_block.algebra.factored import Covariance
 from pymc_block.algebra.lowrank import Design, LowRank
-from pymc_block.engines.base import LEAST_EFFECTIVE, Posterior, Sampling
+from pymc_block.engines.base import LEAST_EFFECTIVE, Posterior, Sampling, join_chains
 from pymc_block.engines.factors.average import average
 from pymc_block.engines.factors.diagnostics import factor_doubts
 from pymc_block.engines.factors.predictive import marginal_log_density
@@ -69,7 +69,7 @@ class FactorGibbs(Gibbs):
         """Each draw has its own mean, and the rest from the last kept draw of its chain."""
         known, index = posterior.summaries, kept_index(posterior)
         sigma, w, noise, L, Phi = (
-            _joined(known[f"kept_{name}"])
+            join_chains(known[f"kept_{name}"])
             for name in ("sigma", "weights", "noise", "loadings", "cov")
         )
         stored = LowRank(noise**2, Design(posterior.partition, w, L), Phi).scaled(sigma)
@@ -124,7 +124,3 @@ class FactorGibbs(Gibbs):
             x = average - mean
             result[some] = marginal_log_density(x, scale, known["noise_dof"], rows.nu) + jacobian
         return np.where(np.isnan(values).all(axis=1), 0.0, result)
-
-
-def _joined(x: np.ndarray) -> np.ndarray:
-    return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])

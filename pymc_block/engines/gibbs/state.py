@@ -130,3 +130,19 @@ class StructureSampler(ABC):
     @abstractmethod
     def finish(self, arrays: Arrays) -> Posterior:
         """Its share of the posterior. It may use up the arrays."""
+
+
+def variable_draws(problem: Problem, arrays: Arrays, mean: np.ndarray, unit: np.ndarray) -> Arrays:
+    """``sigma`` and any ``mu`` and ``nu``, from chains whose cells were (x − mean) / unit.
+
+    It turns the arrays into the data's units in place.
+    """
+    draws = {"sigma": arrays["sigma"]}
+    draws["sigma"] *= unit
+    if problem.mean.intercept:
+        draws["mu"] = arrays["mu"]
+        draws["mu"] *= unit
+        draws["mu"] += mean
+    if problem.observation.heavy_tails:
+        draws["nu"] = arrays["nu"]
+    return draws

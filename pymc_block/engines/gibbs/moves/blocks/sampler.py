@@ -3,11 +3,16 @@
 import numpy as np
 
 from pymc_block._util.batches import batches
-from pymc_block.engines.base import Posterior, Sampling
+from pymc_block.engines.base import Posterior, Sampling, join_chains
 from pymc_block.engines.gibbs.moves.blocks.state import BlockDraws, BlockPrior, BlockVariables
 from pymc_block.engines.gibbs.moves.tails import start_nu
 from pymc_block.engines.gibbs.predictive import Marginal
-from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, StructureSampler
+from pymc_block.engines.gibbs.state import (
+    Arrangement,
+    ChainOutput,
+    StructureSampler,
+    variable_draws,
+)
 from pymc_block.engines.recording import allocate, describe
 from pymc_block.model.blocks.conjugate import average_direction
 from pymc_block.model.blocks.precision import Precision
@@ -67,15 +72,9 @@ class BlockSampler(StructureSampler):
     def finish(self, arrays: Arrays) -> Posterior:
         """The chains left draws in which their cells over ``sigma`` have the covariance (A, λ)."""
         problem, prior, blocks = self.problem, self.prior, self.problem.partition
-        draws = {name: arrays[name] for name in ("rho", "A", "lam", "sigma")}
-        draws["sigma"] *= prior.unit
-        if problem.mean.intercept:
-            draws["mu"] = arrays["mu"]
-            draws["mu"] *= prior.unit
-            draws["mu"] += prior.mean
-        if problem.observation.heavy_tails:
-            draws["nu"] = arrays["nu"]
-        flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        draws = {name: arrays[name] for name in ("rho", "A", "lam")}
+        draws |= variable_draws(problem, arrays, prior.mean, prior.unit)
+        flat = {name: join_chains(x) for name, x in draws.items()}
         summaries = {}
         if problem.observation.has_density:
             marginal = Marginal.of(flat, prior, blocks, problem.structure.samples_scales)

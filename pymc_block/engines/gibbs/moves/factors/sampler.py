@@ -6,7 +6,7 @@ A sweep costs O(nTq + (K + q)²T + (K + q)³), and more for rows with many missi
 import numpy as np
 
 from pymc_block.algebra.lowrank import Design, LowRank
-from pymc_block.engines.base import Posterior, Sampling
+from pymc_block.engines.base import Posterior, Sampling, join_chains
 from pymc_block.engines.factors.average import average
 from pymc_block.engines.factors.selection import kept_positions
 from pymc_block.engines.factors.variational import variational_em
@@ -24,6 +24,7 @@ from pymc_block.engines.gibbs.state import (
     ChainOutput,
     ChainState,
     StructureSampler,
+    variable_draws,
 )
 from pymc_block.model.blocks.average import inflation
 from pymc_block.model.factors.prior import FactorPrior
@@ -101,13 +102,7 @@ class FactorSampler(StructureSampler):
         problem, prior = self.problem, self.prior
         draws = {"rho": between_distinct(arrays["rho"], problem.partition.sizes)}
         draws |= {name: arrays[name] for name in ("sigma", "weights")}
-        draws["sigma"] *= prior.unit
-        if problem.mean.intercept:
-            draws["mu"] = arrays["mu"]
-            draws["mu"] *= prior.unit
-            draws["mu"] += prior.mean
-        if problem.observation.heavy_tails:
-            draws["nu"] = arrays["nu"]
+        draws |= variable_draws(problem, arrays, prior.mean, prior.unit)
         log_likelihood = arrays["log_likelihood"] - problem.observed @ np.log(prior.unit)
         facts: dict[str, str | float] = {
             "prior_strength": float(np.median(arrays["strength"])),
@@ -126,7 +121,8 @@ class FactorSampler(StructureSampler):
         positions = arrays["kept_position"][0]
         kept = {name: x[:, positions] for name, x in draws.items() if name != "rho"}
         d, w, L, core = (
-            _joined(arrays[f"smooth_{name}"]) for name in ("noise", "weights", "loadings", "cov")
+            join_chains(arrays[f"smooth_{name}"])
+            for name in ("noise", "weights", "loadings", "cov")
         )
         factor = inflation(kept["nu"].ravel() if "nu" in kept else None, len(d))
         d *= factor[:, None]
@@ -134,7 +130,7 @@ class FactorSampler(StructureSampler):
         mean, shifts = np.zeros(n), np.zeros((0, n))
         if "mu" in kept:
             mean = draws["mu"].mean(axis=(0, 1))
-            shifts = (_joined(kept.pop("mu")) - mean) / (unit * np.sqrt(len(factor)))
+            shifts = (join_chains(kept.pop("mu")) - mean) / (unit * np.sqrt(len(factor)))
             shifts *= ~problem.observation.unitless(problem)
         smooth = LowRank(d, Design(problem.partition, w, L), core)
         d, (_, w, L), core = average(smooth, shifts, unit)
@@ -175,7 +171,3 @@ def _settings(problem: Problem, prior: FactorPrior, arrangement: Arrangement) ->
         lacking=np.array(lacking),
         length=observed.sum(axis=1).astype(float),
     )
-
-
-def _joined(x: np.ndarray) -> np.ndarray:
-    return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])

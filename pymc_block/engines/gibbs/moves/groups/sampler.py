@@ -9,7 +9,7 @@ from pymc_block._util.batches import batches
 from pymc_block.algebra import canonical
 from pymc_block.algebra.placeholders import placeholders
 from pymc_block.algebra.triangular import inverse_root, invert_positive
-from pymc_block.engines.base import Posterior, Sampling
+from pymc_block.engines.base import Posterior, Sampling, join_chains
 from pymc_block.engines.gibbs.moves.groups.state import GroupSettings, GroupVariables, update_rows
 from pymc_block.engines.gibbs.moves.tails import start_nu
 from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, Clock, StructureSampler
@@ -107,7 +107,7 @@ class GroupSampler(StructureSampler):
         return np.log((1 + squares) / (1 + np.add.reduceat(dof, rows.ends[:-1]).T)) / 2
 
     def finish(self, arrays: Arrays) -> Posterior:
-        flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
+        flat = {name: join_chains(x) for name, x in arrays.items()}
         for batch in batches(len(flat["rho"]), 4 * sum(x[0].size for x in flat.values())):
             self._convert({name: x[batch] for name, x in flat.items()})
         arrays["group_spread"] = arrays["group_spread"].compress(aspects_of(self.problem), axis=-1)
