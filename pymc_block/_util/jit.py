@@ -19,6 +19,11 @@ from pymc_block._interop.numba_cache import guard_cache
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise; infinities and NaN must keep their meaning.
+#
+# So a loop that both sums and writes to an array needs an index that cannot be negative: one that
+# counts from zero, or an unsigned one. Otherwise LLVM checks for overlap beyond the array's end,
+# and picks the vectorised or the plain sum by where the arrays lie in memory. One seed then gives
+# several results.
 _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},

@@ -22,10 +22,13 @@ def shift_block_means(rows: ConditionalRows, prior: BlockPrior, rng: np.random.G
         step[k] = dot(inverse[k], total, K)
         for j in range(K):
             precision[k, j] = mass * inverse[k, j]
+        prior_precision = prior_gradient = 0.0
         for i in range(rows.ends[k], rows.ends[k + 1]):
             rise = 1 / (rows.theta[i] * np.sqrt(prior.sizes[k]))
-            precision[k, k] += prior.mean_precision[i] * rise * rise
-            step[k] -= prior.mean_precision[i] * rise * mean[i]
+            prior_precision += prior.mean_precision[i] * rise * rise
+            prior_gradient -= prior.mean_precision[i] * rise * mean[i]
+        precision[k, k] += prior_precision
+        step[k] += prior_gradient
     cholesky(precision)
     draw_normal(precision, step, rng)
     for k in range(K):

@@ -101,9 +101,11 @@ def _draw_noise_prior(
     precisions, logs, total = np.zeros(K), 0.0, 0.0
     for k in range(K):
         total += variables.delta[k]
+        precision = 0.0
         for i in range(ends[k], ends[k + 1]):
-            precisions[k] += theta[i] * theta[i]
+            precision += theta[i] * theta[i]
             logs -= 2 * np.log(theta[i])
+        precisions[k] = precision
     rate = draw_rate(total, K, fp.BLOCK_SHAPE, fp.BLOCK_RATE, rng)
     least, most = settings.least_shape, settings.most_shape
     terms = _NoiseShape(variables.shape[0], least, most, rate, logs, precisions, ends)

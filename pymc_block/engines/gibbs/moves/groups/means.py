@@ -47,7 +47,7 @@ def draw_means(
                 groups.centre_mean[c, i] = (centres[c, k] + centre_contrasts[c, i]) / rows.theta[i]
         for g in range(G):
             rise = 0.0
-            for i in range(ends[k], ends[k + 1]):
+            for i in range(np.uintp(ends[k]), np.uintp(ends[k + 1])):
                 new = averages[g, k] + contrasts[g, i]
                 rise += new - rows.theta[i] * rows.mean[g, i]
                 rows.mean[g, i] = new / rows.theta[i]
@@ -77,9 +77,10 @@ def _take_out_averages(x: np.ndarray, ends: np.ndarray) -> np.ndarray:
     averages = np.zeros((len(x), len(ends) - 1))
     for row in range(len(x)):
         for k in range(len(ends) - 1):
+            total = 0.0
             for i in range(ends[k], ends[k + 1]):
-                averages[row, k] += x[row, i]
-            averages[row, k] /= ends[k + 1] - ends[k]
+                total += x[row, i]
+            averages[row, k] = total / (ends[k + 1] - ends[k])
             for i in range(ends[k], ends[k + 1]):
                 x[row, i] -= averages[row, k]
     return averages
@@ -168,9 +169,11 @@ def _draw_contrasts(
     for g in range(G):
         for k in range(K):
             error[g, k] = rows.lam[g, k] / mass[g]
+            total = 0.0
             for i in range(ends[k], ends[k + 1]):
                 apart = contrasts[g, i] - old[parents[g], i]
-                squares[g, k] += apart * apart
+                total += apart * apart
+            squares[g, k] = total
     terms = _Contrasts(groups.spreads[VARIABLE_MEAN], error, squares, ends)
     groups.spreads[VARIABLE_MEAN] *= np.exp(_draw_contrast_spread(terms, WIDTH, rng))
 

@@ -59,8 +59,10 @@ def terms_of_block(
         source = free.design[free.columns[k, columns[a]]]
         for t in range(T):
             design[a, t] = source[t]
+        total = 0.0
         for i in range(first, last):
-            totals[a] += free.values[i, columns[a]]
+            total += free.values[i, columns[a]]
+        totals[a] = total
     return ChosenTerms(columns, design, totals)
 
 
