@@ -36,10 +36,10 @@ from .plots.correlation import plot_correlation as plot_correlation
 from .plots.track import plot_track as plot_track
 from .plots.within import plot_within as plot_within
 from .tracking.forecast import Forecast as Forecast
-from .workflow.check import check_blocks as check_blocks
+from .workflow.check.blocks import check_blocks as check_blocks
 from .workflow.compare.partitions import compare_partitions as compare_partitions
 from .workflow.compare.ranking import Comparison as Comparison
-from .workflow.contrast import contrast as contrast
+from .workflow.contrast.call import contrast as contrast
 from .workflow.covariance import covariance as covariance
 from .workflow.derived import partial_correlation as partial_correlation
 from .workflow.derived import posterior_matrix as posterior_matrix

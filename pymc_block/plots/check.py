@@ -21,7 +21,7 @@ from pymc_block.plots.canvas import (
 )
 from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import as_text
-from pymc_block.workflow.departures import Departures, find_departures
+from pymc_block.workflow.check.departures import Departures, find_departures
 from pymc_block.workflow.reader import read_result
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from pymc_block.plots import correlation
 from pymc_block.plots.canvas import LITERAL, add_legend
 from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import as_text
-from pymc_block.workflow.contrast import contrast_in
+from pymc_block.workflow.contrast.call import contrast_in
 from pymc_block.workflow.reader import read_result
 
 if TYPE_CHECKING:

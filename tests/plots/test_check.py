@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pymc_block.plots.check import plot_check
-from pymc_block.workflow.departures import find_departures
+from pymc_block.workflow.check.departures import find_departures
 from pymc_block.workflow.stored import Fit
 from tests.oracles import block_averages, simulate
 from tests.plots.helpers import CODES, edited, legend, quick_fit

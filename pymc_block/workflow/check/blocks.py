@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_block._util.messages import check_probability
 from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import FitResult, Name
-from pymc_block.workflow.departures import Departures, find_departures
+from pymc_block.workflow.check.departures import Departures, find_departures
 from pymc_block.workflow.reader import read_result
 
 if TYPE_CHECKING:

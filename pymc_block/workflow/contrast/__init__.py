@@ -1,0 +1,1 @@
+"""How the correlations differ between groups of rows."""
