@@ -37,6 +37,7 @@ from .plots.track import plot_track as plot_track
 from .plots.within import plot_within as plot_within
 from .tracking.forecast import Forecast as Forecast
 from .workflow.check.blocks import check_blocks as check_blocks
+from .workflow.check.predictive import sample_posterior_predictive as sample_posterior_predictive
 from .workflow.compare.partitions import compare_partitions as compare_partitions
 from .workflow.compare.ranking import Comparison as Comparison
 from .workflow.contrast.call import contrast as contrast
@@ -54,6 +55,8 @@ from .workflow.model import initial_values as initial_values
 from .workflow.predict import log_predictive as log_predictive
 from .workflow.predict import predict as predict
 from .workflow.sample import sample as sample
+from .workflow.summary.call import summary as summary
+from .workflow.summary.report import Summary as Summary
 from .workflow.track.result import Track as Track
 from .workflow.track.result import track as track
 

@@ -21,6 +21,16 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> FitResult:
     return xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
 
 
+def with_group(idata: Any, name: str, group: xr.Dataset) -> FitResult:
+    """A new container with this group, which shares the arrays of the others."""
+    if isinstance(idata, xr.DataTree):
+        result = idata.copy()
+        result[name] = xr.DataTree(group)
+        return result
+    groups = {other: idata[other].copy() for other in idata.groups()}
+    return az.InferenceData(attrs=dict(idata.attrs), **(groups | {name: group}))
+
+
 def get_group(idata: object, name: str) -> xr.Dataset | None:
     """One group of either container, or None if it has no such group."""
     group = getattr(idata, name, None)

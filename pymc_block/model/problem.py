@@ -41,12 +41,15 @@ class Part:
 
     #: What a message calls it, if some engine cannot fit it.
     title: ClassVar[str] = ""
-    #: The lowest format of a saved fit that holds it.
-    format: ClassVar[int] = 1
     #: The dimensions of its draws and of its constants.
     dims: ClassVar[dict[str, Dims]] = {}
     #: If it rules out the exact method, the end of a sentence that says why.
     not_conjugate: ClassVar[str | None] = None
+
+    @property
+    def format(self) -> int:
+        """The lowest format of a saved fit that holds it."""
+        return 1
 
     def obstacle(self, problem: "Problem") -> str | None:
         """If it does not combine with the rest of the problem, why not and what to do."""

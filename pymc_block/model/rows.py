@@ -88,6 +88,10 @@ class RowModel(ABC):
         """Normal rows (D, T, n) with mean zero and covariance Σ."""
 
     @abstractmethod
+    def variances(self) -> np.ndarray:
+        """The diagonal (D, 1, n) of Σ, or (D, T, n) if each row has its own."""
+
+    @abstractmethod
     def times(self, x: np.ndarray) -> np.ndarray:
         """Σx along the last axis of x (D, m, n)."""
 
@@ -116,6 +120,22 @@ class RowModel(ABC):
     def mean(self) -> np.ndarray:
         """The mean of each row (D, T, n), or of all rows (D, 1, n)."""
         return self.mu[:, None]
+
+    def draw(self, T: int, rng: np.random.Generator) -> np.ndarray:
+        """T rows (D, T, n) under each draw, as they would be observed."""
+        x = self.noise(T, rng)
+        if self.nu is not None:
+            x *= self._tails(Terms(np.zeros((len(self), T)), 0.0, 0), rng)
+        x += self.mean()
+        return x
+
+    def deviations(self, tables: np.ndarray) -> np.ndarray:
+        """Tables (M, T, n) less what the model's only draw expects, with heavy tails taken out."""
+        x = tables - self.mean()
+        if self.nu is not None:
+            weights = [self.terms(table).weights(self.nu[:, None])[0] for table in tables]
+            x *= np.sqrt(weights)[..., None]
+        return x
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Rows (T, n) less the posterior mean of their mean."""
@@ -207,6 +227,11 @@ class RowModel(ABC):
             effective[batch] = 1 / np.exp(2 * (each - total)).sum(axis=0)
         return result, effective
 
+    def expected_entries(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The mean (D, T, n) of `given_entries`."""
+        observed, mu = ~np.isnan(values), self.mean()
+        return np.where(observed, values, mu + self.regress(values - mu, observed))
+
     # Both use Matheron's rule: draw a whole row, and move it by the regression on what is known.
 
     def given_entries(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -219,16 +244,21 @@ class RowModel(ABC):
         return np.where(observed, values, mu + free + self.regress(values - mu - free, observed))
 
     def given_averages(
-        self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator
+        self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator | None
     ) -> np.ndarray:
-        """Rows (D, T, n) in which the blocks ``which`` (m,) have these ``averages`` (T, m)."""
+        """Rows (D, T, n) in which the blocks ``which`` (m,) have these ``averages`` (T, m).
+
+        Without a generator, these are the rows' means.
+        """
         blocks = self.partition
         mu = self.mean()
-        free = self.noise(len(averages), rng)
         H = (blocks.codes == which[:, None]) / blocks.sizes[which, None]
         cross = self.times(np.broadcast_to(H, (len(self), *H.shape)))
         precision = np.linalg.inv(cross @ H.T)
         known = averages - mu @ H.T
+        if rng is None:
+            return mu + known @ precision @ cross
+        free = self.noise(len(averages), rng)
         if self.nu is not None:
             distance = (known @ precision * known).sum(axis=-1)
             free *= self._tails(Terms(distance, 0.0, len(which)), rng)

@@ -71,6 +71,9 @@ class ShiftedRows(RowModel):
     def noise(self, T: int, rng: np.random.Generator) -> np.ndarray:
         return self.base.noise(T, rng)
 
+    def variances(self) -> np.ndarray:
+        return self.base.variances()
+
     def times(self, x: np.ndarray) -> np.ndarray:
         return self.base.times(x)
 

@@ -1,5 +1,7 @@
 """What the pictures share: axes of a known size, and names that print as typed."""
 
+import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -94,3 +96,22 @@ def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], **options: Any) -
     for shown, (_, text) in zip(legend.get_texts(), entries, strict=True):
         shown.set(text=text, **LITERAL)
     return legend
+
+
+def mark_doubts(ax: "Axes", doubts: str) -> None:
+    """Say below the axes that the chains behind the picture are poor, if they are."""
+    if not doubts:
+        return
+    reason = re.split(r" \(|, probably|;", doubts)[0]
+    ax.annotate(
+        textwrap.fill(f"Unreliable chains: {reason}", 55),
+        xy=(0.5, 0),
+        xycoords=ax.xaxis.label,
+        xytext=(0, -4),
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        color=RED,
+        size=9,
+        **LITERAL,
+    )

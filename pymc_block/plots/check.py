@@ -17,10 +17,12 @@ from pymc_block.plots.canvas import (
     RED,
     Canvas,
     add_legend,
+    mark_doubts,
     text_width,
 )
 from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import as_text
+from pymc_block.workflow.check.chains import doubts_about_chains
 from pymc_block.workflow.check.departures import Departures, find_departures
 from pymc_block.workflow.reader import read_result
 
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from pymc import Model
 
 _LEGEND_FONT, _RING = 8.5, 12
+#: A residual correlation below this seldom matters (Kline, 2016).
+_SMALL = 0.1
 
 
 def plot_check(
@@ -44,18 +48,19 @@ def plot_check(
 ) -> "Axes":
     """Show which variables, and which pairs, do not correlate as the rest of their block does.
 
-    Each variable has two dots in its block's row. On the left is the largest departure of its
+    Each variable has two dots in its block's row. On the left is the clearest departure of its
     average correlation with any block, and on the right that of its correlation with any one
-    variable. Both are in standard errors, which allow for gaps and for Student-t rows.
+    variable. A dot's distance from the middle is the size of the departure, as a difference of
+    correlations. A dot is coloured if chance does not explain it, and pale if it is also small.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         A result of `fit`, fresh or loaded from a netCDF file, or the trace of a PyMC model.
     prob : float
-        If the model is true, the band holds all dots at once with about this probability or more.
+        If the model is true, no dot is coloured with about this probability or more.
     worst : int
-        The legend names up to this many variables, and as many pairs, from outside the band.
+        The legend names this many of the largest coloured dots on each side.
     ax : Axes, optional
         Where to draw. By default, in a new figure that is sized for the blocks.
     group : label, optional
@@ -78,6 +83,8 @@ def plot_check(
     >>> pb.plot_check(idata).get_legend().get_texts()[2].get_text()[:7]
     'G (one)'
     """
+    from matplotlib.colors import to_rgba_array
+
     check_probability(prob)
     check_count("worst", worst, 0)
     fit = read_result(idata, model, var_name, group)
@@ -102,33 +109,36 @@ def plot_check(
     rows = list(np.array(block_names(blocks, fit), dtype=object)[order])
     canvas = Canvas.for_rows(ax, rows, 380, (room + 60, 60 + below))
     ax, y = canvas.ax, _heights(blocks, order)
-    left, right = (1.1 * max(f.z.max(), 1.2 * f.limit) for f in (variables, pairs))
+    left, right = (1.1 * max(f.size.max(), 1.2 * _SMALL) for f in (variables, pairs))
     rings = _Rings(
         ax, np.array([(left + right) / canvas.width, blocks.K / canvas.height]), blocks.K
     )
 
-    band = ax.axvspan(-variables.limit, pairs.limit, color="0.9", linewidth=0, zorder=0)
-    entries: list[tuple[Any, str]] = [(band, f"what the model predicts ({100 * prob:g}%, jointly)")]
+    band = ax.axvspan(-_SMALL, _SMALL, color="0.93", linewidth=0, zorder=0)
+    entries: list[tuple[Any, str]] = [(band, f"below {_SMALL}, which seldom matters")]
     size = np.clip(0.6 * canvas.height / blocks.K, 3, 4.5) ** 2
     size *= np.clip(20 / blocks.sizes, 0.15, 1)[blocks.codes]
     for (sign, color, found, total, named, _), described in zip(sides, texts, strict=True):
-        colors = np.where(found.z > found.limit, color, GREY)
-        ax.scatter(sign * found.z, y, s=size, c=colors, linewidths=0)
+        colors = np.where(found.z > found.limit, color, GREY).tolist()
+        alpha = np.where((found.z > found.limit) & (found.size < _SMALL), 0.35, 1.0)
+        ax.scatter(sign * found.size, y, s=size, c=to_rgba_array(colors, alpha), linewidths=0)
         (key,) = ax.plot([], [], "o", color=color, markersize=4)
-        entries.append((key, f"{found.n_beyond:,} of {total} outside"))
+        entries.append((key, f"{found.n_beyond:,} of {total} beyond chance"))
         for i, text in zip(named, described, strict=True):
-            entries.append((rings.add(sign * found.z[i], y[i], color), text))
+            entries.append((rings.add(sign * found.size[i], y[i], color), text))
     add_legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), fontsize=_LEGEND_FONT)
     canvas.name_rows(rows)
     _frame(ax, blocks.K, left, right)
+    mark_doubts(ax, doubts_about_chains(idata, blocks))
     return ax
 
 
 def _worst(found: Departures, most: int, of_pairs: bool) -> list[int]:
-    """The worst outside the band. No variable is in two pairs, or one could fill the list."""
+    """The largest beyond chance. No variable is in two pairs, or one could fill the list."""
     named: list[int] = []
     taken: set[int] = set()
-    for i in np.argsort(-found.z.round(9), kind="stable")[: (found.z > found.limit).sum()]:
+    clear = np.flatnonzero(found.z > found.limit)
+    for i in clear[np.argsort(-found.size[clear].round(9), kind="stable")]:
         involved = {i, found.partner[i]} if of_pairs else {i}
         if len(named) < most and not involved & taken:
             named.append(i)
@@ -138,7 +148,7 @@ def _worst(found: Departures, most: int, of_pairs: bool) -> list[int]:
 
 def _describe(found: Departures, i: int, names: list[str], partners: list[str]) -> str:
     values = f"{found.observed[i]:z.2f} against {found.expected[i]:z.2f}".replace("-", "−")
-    return f"{names[i]}\nwith {partners[found.partner[i]]}: {values}"
+    return f"{names[i]}\nwith {partners[found.partner[i]]}: {values} (z = {found.z[i]:.0f})"
 
 
 def _heights(blocks: Partition, order: np.ndarray) -> np.ndarray:
@@ -190,7 +200,7 @@ def _frame(ax: "Axes", K: int, left: float, right: float) -> None:
     ax.hlines(np.arange(1, K) - 0.5, -left, right, color="0.8", linewidth=0.4, zorder=0.5)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.grid(False)
-    ax.set(xlim=(-left, right), xlabel="departure from the block's value, in standard errors")
+    ax.set(xlim=(-left, right), xlabel="difference from the model's correlation")
     ax.xaxis.set_major_formatter(lambda x, _: f"{abs(x):g}")
     for text, side, shift in (("← variables", "right", -5), ("pairs →", "left", 5)):
         ax.annotate(

@@ -4,14 +4,16 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from pymc_block._util.messages import check_positive
-from pymc_block._util.types import FitResult
+from pymc_block._util.types import CovariatesLike, FitResult, Name
 from pymc_block.plots import correlation
-from pymc_block.plots.canvas import LITERAL, add_legend
+from pymc_block.plots.canvas import LITERAL, add_legend, mark_doubts
 from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import as_text
-from pymc_block.workflow.contrast.call import contrast_in
+from pymc_block.workflow.check.chains import doubts_about_chains
+from pymc_block.workflow.contrast.call import contrast
 from pymc_block.workflow.reader import read_result
 
 if TYPE_CHECKING:
@@ -24,9 +26,13 @@ _INSIDE_FRAME = 0.8
 
 def plot_contrast(
     idata: FitResult,
-    a: Hashable,
-    b: Hashable,
+    a: Hashable = None,
+    b: Hashable = None,
     *,
+    adjust: CovariatesLike | None = None,
+    along: "pd.Series | Name | None" = None,
+    paired: bool | None = None,
+    joint: bool = False,
     prob: float = 0.95,
     vmax: float | None = None,
     ax: "Axes | None" = None,
@@ -34,11 +40,12 @@ def plot_contrast(
 ) -> "Axes":
     """A heat map of `contrast`: the correlations of group ``a`` less those of group ``b``.
 
-    A cell is framed if its interval excludes zero. A one-variable block's diagonal cell is blank.
+    A cell is framed if its interval excludes zero, and the legend says how many frames chance
+    alone would give. A one-variable block's diagonal cell is blank.
 
     Parameters
     ----------
-    idata, a, b, prob, model
+    idata, a, b, adjust, along, paired, joint, prob, model
         As for `contrast`.
     vmax : float, optional
         The end of the colour scale. By default it reaches as far as a typical interval does, so
@@ -63,7 +70,9 @@ def plot_contrast(
     if vmax is not None:
         check_positive("vmax", vmax)
     fit = read_result(idata, model)
-    table = contrast_in(fit, a, b, prob)
+    table = contrast(
+        idata, a, b, model=model, adjust=adjust, along=along, paired=paired, joint=joint, prob=prob
+    )
     blocks, order = fit.partition, natural_order(fit.partition.labels)
     k, other = (np.argsort(order)[codes] for codes in table.index.codes)
     values, edges = np.full((blocks.K, blocks.K), np.nan), np.arange(blocks.K + 1.0)
@@ -77,7 +86,10 @@ def plot_contrast(
     mesh = correlation._paint(ax, values, edges, "mean", vmax, "")
     assert mesh.colorbar is not None
     mesh.colorbar.ax.set_ylim(-vmax, vmax)
-    mesh.colorbar.set_label(f"correlation: {a} − {b}", **LITERAL)
+    what = f"{a} − {b}" if along is None else table.columns.name
+    mesh.colorbar.set_label(
+        f"correlation: {what}" + ("" if adjust is None else ", adjusted"), **LITERAL
+    )
     correlation._name_axes(ax, (rows, edges), (columns, edges), side)
     if blocks.K <= correlation.MOST_NUMBERED:
         correlation._number(ax, mesh, values, edges, _INSIDE_FRAME * side)
@@ -88,6 +100,11 @@ def plot_contrast(
     frames = [Rectangle((x + 0.05, y + 0.05), 0.9, 0.9) for x, y in sorted(cells)]
     ax.add_collection(PatchCollection(frames, facecolor="none", edgecolor="black", linewidth=width))
     text = f"{100 * prob:g}% interval excludes zero: {clear.sum():,} of {len(clear):,}"
+    if joint:
+        text = f"joint {text}\nchance alone gives any in {100 * (1 - prob):.2g}% of studies"
+    else:
+        text += f"\nchance alone gives about {(1 - prob) * table['mean'].count():,.1f}"
     key = Rectangle((0, 0), 1, 1, fill=False, edgecolor="black")
     add_legend(ax, [(key, text)], loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=9)
+    mark_doubts(ax, doubts_about_chains(idata, blocks))
     return ax

@@ -15,12 +15,14 @@ from pymc_block.plots.canvas import (
     SMALLEST_FONT,
     Canvas,
     font_size,
+    mark_doubts,
     name_cells,
     text_width,
 )
 from pymc_block.plots.cells import Heatmap, Source
 from pymc_block.plots.names import natural_order
 from pymc_block.tables.coordinates import as_text
+from pymc_block.workflow.check.chains import doubts_about_chains
 from pymc_block.workflow.latent import COMMON_PARTS, signs_cancel
 
 if TYPE_CHECKING:
@@ -134,6 +136,7 @@ def plot_correlation(
     _name_axes(ax, rows, columns, side)
     if K <= MOST_NUMBERED:
         _number(ax, mesh, values, edges, side)
+    mark_doubts(ax, doubts_about_chains(source, cells.partition) if len(cells.draws) > 1 else "")
     return ax
 
 

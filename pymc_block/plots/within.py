@@ -9,9 +9,10 @@ from pymc_block._util.messages import check_choice, check_probability, quote
 from pymc_block._util.types import FitResult, Name
 from pymc_block.classical.mle import Estimate, maximise
 from pymc_block.model.blocks.maximum import NoEstimateError
-from pymc_block.plots.canvas import BLUE, RED, Canvas, add_legend
+from pymc_block.plots.canvas import BLUE, RED, Canvas, add_legend, mark_doubts
 from pymc_block.plots.names import block_names, natural_order
 from pymc_block.tables.coordinates import as_text
+from pymc_block.workflow.check.chains import doubts_about_chains
 from pymc_block.workflow.reader import read_result
 from pymc_block.workflow.result import DiffersByRow, Result
 
@@ -100,6 +101,7 @@ def plot_within(
     ax.set_xlabel("within-block correlation")
     ax.grid(color="0.92", linewidth=0.6)
     ax.set_axisbelow(True)
+    mark_doubts(ax, doubts_about_chains(idata, fit.partition))
     return ax
 
 

@@ -25,7 +25,7 @@ def add_covariates(table: Table, covariates: Any, *, center: bool) -> tuple[Tabl
     if covariates is None:
         return table, center
     _refuse_names(covariates, table)
-    frame, indexed, named = _to_frame(covariates)
+    frame, indexed, named = covariate_frame(covariates)
     frame = _align(frame, indexed, table)
     needed = _without_gaps(frame, table.filled)
     coding = Coding(tuple(Term.of(str(name), x) for name, x in needed.items()), named)
@@ -124,11 +124,11 @@ def _refuse_names(covariates: Any, table: Table) -> None:
         )
 
 
-def _to_frame(covariates: Any) -> tuple[pd.DataFrame, bool, bool]:
+def covariate_frame(covariates: Any) -> tuple[pd.DataFrame, bool, bool]:
     """A frame, and whether its rows and its columns have names of their own."""
     indexed, covariates = has_row_labels(covariates), as_column(covariates)
     if hasattr(covariates, "to_pandas") and hasattr(covariates, "indexes"):  # xarray
-        frame, _, named = _to_frame(covariates.reset_coords(drop=True).to_pandas())
+        frame, _, named = covariate_frame(covariates.reset_coords(drop=True).to_pandas())
         return frame, indexed, named
     if isinstance(covariates, pd.Series):
         named = covariates.name is not None
@@ -158,7 +158,7 @@ def _read_new(covariates: Any, coding: Coding) -> tuple[pd.DataFrame, bool, bool
     if isinstance(covariates, pd.Series) and wanted[needed].isin(covariates.index).all():
         covariates = covariates.to_dict()
     single = isinstance(covariates, Mapping) and not any(map(np.ndim, covariates.values()))
-    frame, indexed, named = _to_frame(pd.DataFrame([covariates]) if single else covariates)
+    frame, indexed, named = covariate_frame(pd.DataFrame([covariates]) if single else covariates)
     if not (named and coding.named):
         if frame.shape[1] != len(wanted):
             raise ValueError(

@@ -15,7 +15,7 @@ from pymc_block.tables.coordinates import as_text, storable
 from pymc_block.tables.rows import match_rows
 from pymc_block.tables.table import Table
 
-#: A label for each row, two nested columns of them, or the names of levels of the rows' index.
+#: A label for each row, two columns of them, or the names of levels of the rows' index.
 GroupsLike: TypeAlias = Any
 GROUP, OUTER = "group", "outer_group"
 
@@ -24,7 +24,9 @@ GROUP, OUTER = "group", "outer_group"
 class Groups:
     """Each row's group ``codes`` (T,) among G ``labels``, and each group's centre ``parents`` (G,).
 
-    With one level there is one centre, and ``outer_labels`` is None.
+    With one level there is one centre, and ``outer_labels`` is None. If an inner label occurs in
+    several outer groups, ``subjects`` (G,) has each group's inner label, and its own label is
+    "outer/inner".
 
     A *place* says where any row belongs, be it new. Places 0 to G − 1 are the groups. Place G + c
     is a new group about centre c, and `unknown` is a new group about any centre. Further new groups
@@ -35,6 +37,12 @@ class Groups:
     labels: pd.Index
     parents: np.ndarray
     outer_labels: pd.Index | None = None
+    subjects: pd.Index | None = None
+
+    @property
+    def inner_labels(self) -> pd.Index:
+        """Each group's label in the inner column of ``by``."""
+        return self.labels if self.subjects is None else self.subjects
 
     @property
     def count(self) -> int:
@@ -66,7 +74,8 @@ class Groups:
         kept, codes = np.unique(self.codes, return_inverse=True)
         centres, parents = np.unique(self.parents[kept], return_inverse=True)
         outer = None if self.outer_labels is None else self.outer_labels[centres]
-        return type(self)(codes, self.labels[kept], parents, outer)
+        subjects = None if self.subjects is None else self.subjects[kept]
+        return type(self)(codes, self.labels[kept], parents, outer, subjects)
 
     def centre_of(self, place: int) -> int | None:
         """The centre of a place, or None if it may be any."""
@@ -77,12 +86,13 @@ class Groups:
 
     def places(self, new: "Groups") -> np.ndarray:
         """The place (T,) among these groups of each row of ``new``."""
-        found = _find(self.labels, new.labels)
+        found = find_labels(self.labels, new.labels)
         centres = np.full(new.count, -1)
         if self.outer_labels is None and new.outer_labels is not None:
             raise ValueError("by has two columns, but the fit has one level of groups; pass one")
         if self.outer_labels is not None and new.outer_labels is None:
-            centres = _find(self.outer_labels, new.labels)
+            centres = find_labels(self.outer_labels, new.labels)
+            self._refuse_subjects(new.labels[(found < 0) & (centres < 0)])
             if (centres >= 0).all() and (both := found >= 0).any():
                 warn(
                     f"{quote(new.labels[both])} in by names both an outer and an inner group, and "
@@ -98,14 +108,17 @@ class Groups:
     def _find_nested(
         self, ours: pd.Index, theirs: pd.Index, new: "Groups"
     ) -> tuple[np.ndarray, np.ndarray]:
-        inner, outer = new.labels, theirs[new.parents]
-        # Columns that pair off one to one do not show which of them is the outer.
-        may_swap = new.count == new.centres and (_find(ours, theirs) < 0).all()
-        if may_swap and max(_find(ours, inner).max(), _find(self.labels, theirs).max()) >= 0:
-            inner, outer = outer, inner
-        found = _find(self.labels, inner)
-        codes, distinct = pd.factorize(outer)
-        centres = _find(ours, distinct)[codes]
+        inner, outer = new.inner_labels, theirs[new.parents]
+        # New rows may not show which of their columns is the outer.
+        may_swap = new.count == new.centres or self.subjects is not None
+        if may_swap and (find_labels(ours, theirs) < 0).all():
+            known = self.inner_labels.unique()
+            if max(_find_each(ours, inner).max(), find_labels(known, theirs).max()) >= 0:
+                inner, outer = outer, inner
+        centres = _find_each(ours, outer)
+        if self.subjects is not None:
+            return self.find_pairs(outer, inner), centres
+        found = _find_each(self.labels, inner)
         if (moved := (found >= 0) & (self.parents[found] != centres)).any():
             first = int(moved.argmax())
             raise ValueError(
@@ -115,6 +128,24 @@ class Groups:
             )
         return found, centres
 
+    def find_pairs(self, outer: pd.Index, inner: pd.Index) -> np.ndarray:
+        """The group of each pair of an outer and an inner label, or −1 if there is none."""
+        assert self.outer_labels is not None
+        codes, subjects = pd.factorize(self.inner_labels)
+        table = np.full((self.centres + 1, len(subjects) + 1), -1)
+        table[self.parents, codes] = np.arange(self.count)
+        return table[_find_each(self.outer_labels, outer), _find_each(subjects, inner)]
+
+    def _refuse_subjects(self, labels: pd.Index) -> None:
+        """Refuse inner labels that come without their outer ones, if they may occur in several."""
+        if self.subjects is None or self.outer_labels is None:
+            return
+        if (known := find_labels(self.subjects.unique(), labels) >= 0).any():
+            raise ValueError(
+                f"{quote(labels[known], 3)} may be in any of {quote(self.outer_labels)}; name "
+                "both labels, as (outer, inner) or as two columns"
+            )
+
     def place_of(self, label: Hashable) -> int:
         """The place of one group that the fit has.
 
@@ -122,15 +153,15 @@ class Groups:
         """
         wanted = storable(pd.Index([label], tupleize_cols=False))
         if self.outer_labels is not None:
-            if (centre := _find(self.outer_labels, wanted)[0]) >= 0:
+            if (centre := find_labels(self.outer_labels, wanted)[0]) >= 0:
                 return self.count + int(centre)
             if isinstance(label, tuple) and len(label) == 2:
-                centre = _find(self.outer_labels, storable(pd.Index([label[0]])))[0]
-                group = _find(self.labels, storable(pd.Index([label[1]])))[0]
-                if group >= 0 and self.parents[group] == centre:
+                group = self.find_pairs(*(storable(pd.Index([x])) for x in label))[0]
+                if group >= 0:
                     return int(group)
-        if (group := _find(self.labels, wanted)[0]) >= 0:
+        if (group := find_labels(self.labels, wanted)[0]) >= 0:
             return int(group)
+        self._refuse_subjects(wanted)
         outer = "" if self.outer_labels is None else f", within {quote(self.outer_labels)}"
         raise ValueError(f"there is no group {label!r}; the fit has {quote(self.labels)}{outer}")
 
@@ -175,21 +206,25 @@ def _read(by: GroupsLike, table: Table, *, new: bool) -> Groups:
         return Groups(codes, labels, np.zeros(len(labels), dtype=np.intp))
     if len(columns) != 2:
         raise ValueError(
-            f"by has {len(columns)} columns, and takes one, or two nested ones such as diagnosis "
+            f"by has {len(columns)} columns, and takes one, or two such as diagnosis "
             "and subject; join several into one label with frame.astype(str).agg('/'.join, axis=1)"
         )
     (outer, outer_labels), (codes, labels) = sorted(columns, key=lambda column: len(column[1]))
     parents = np.zeros(len(labels), dtype=np.intp)
     parents[codes] = outer
-    if (stray := parents[codes] != outer).any():
-        group = codes[stray.argmax()]
-        raise ValueError(
-            f"the columns of by are not nested: {quote(labels[[group]])} occurs with "
-            f"{quote(outer_labels[np.unique(outer[codes == group])])}. If those are different "
-            "groups, or if the columns cross, give each combination a label of its own, as with "
-            "frame.astype(str).agg('/'.join, axis=1)"
-        )
-    return Groups(codes, labels, parents, outer_labels)
+    if (parents[codes] == outer).all():
+        return Groups(codes, labels, parents, outer_labels)
+    # The columns cross, so their sizes say little: the first is the outer, unless it has far more.
+    if len(columns[0][1]) > 2 * len(columns[1][1]):
+        columns.reverse()
+    (outer, outer_labels), (inner, inner_labels) = columns
+    pairs, codes = np.unique(np.column_stack([outer, inner]), axis=0, return_inverse=True)
+    parents, subjects = pairs[:, 0], inner_labels[pairs[:, 1]]
+    labels = as_text(outer_labels[parents]) + "/" + as_text(subjects)
+    if labels.has_duplicates:
+        repeated = quote(labels[labels.duplicated()])
+        raise ValueError(f"two different pairs of labels in by both read {repeated}; rename one")
+    return Groups(codes.ravel(), labels, parents, outer_labels, subjects)
 
 
 def _columns(by: GroupsLike, table: Table, new: bool) -> list[pd.Series]:
@@ -263,6 +298,12 @@ def _factorise(column: pd.Series, table: Table, new: bool) -> tuple[np.ndarray, 
     return np.where(table.filled | new, codes, codes[table.filled.argmax()]), labels
 
 
-def _find(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
+def find_labels(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
     """The position in ``labels`` of each label that is ``wanted``, or −1 if it is absent."""
     return match_names(labels, as_text(wanted) if labels.inferred_type == "string" else wanted)
+
+
+def _find_each(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """`find_labels`, where a label may be wanted several times."""
+    codes, distinct = pd.factorize(wanted, use_na_sentinel=False)
+    return find_labels(labels, distinct)[codes]

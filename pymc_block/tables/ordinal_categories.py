@@ -33,6 +33,14 @@ class Categories:
     def counts(self) -> np.ndarray:
         return np.array([len(x) for x in self.numbers], dtype=np.intp)
 
+    @cached_property
+    def padded(self) -> np.ndarray:
+        """The ``numbers`` (n, most categories), with NaN beyond a column's last."""
+        result = np.full((len(self.counts), self.counts.max()), np.nan)
+        for row, numbers in zip(result, self.numbers, strict=True):
+            row[: len(numbers)] = numbers
+        return result
+
     def codes(self, values: np.ndarray) -> np.ndarray:
         """The position (n, T) of each cell of rows (T, n) among its column's categories.
 
@@ -54,19 +62,23 @@ class Categories:
 
     @cached_property
     def layout(self) -> tuple[pd.Index, np.ndarray]:
-        """The labels of all categories that have one above them, and where each column's are.
+        """`arrange` for the categories that have one above them, and so have a cutpoint."""
+        return self.arrange(slice(-1))
 
-        The places (n, most categories − 1) are −1 beyond a column's last.
+    def arrange(self, which: slice) -> tuple[pd.Index, np.ndarray]:
+        """The labels of some of each column's categories, on one axis, and each column's places.
+
+        The places (n, most categories chosen) are −1 beyond a column's last.
         """
-        lower = [self.labels(i)[:-1] for i in range(len(self.numbers))]
+        chosen = [self.labels(i)[which] for i in range(len(self.numbers))]
         if any(self.names):
-            lower = [[str(label) for label in labels] for labels in lower]
-            index = pd.Index([x for labels in sorted(lower, key=len)[::-1] for x in labels])
+            chosen = [[str(label) for label in labels] for labels in chosen]
+            index = pd.Index([x for labels in sorted(chosen, key=len)[::-1] for x in labels])
             index = index.unique().astype(object)
         else:
-            index = pd.Index(distinct(np.concatenate(lower))).sort_values()
-        places = np.full((len(lower), self.counts.max() - 1), -1)
-        for row, labels in zip(places, lower, strict=True):
+            index = pd.Index(distinct(np.concatenate(chosen))).sort_values()
+        places = np.full((len(chosen), max(map(len, chosen))), -1)
+        for row, labels in zip(places, chosen, strict=True):
             row[: len(labels)] = index.get_indexer(labels)
         return index, places
 

@@ -28,6 +28,7 @@ from pymc_block.tables import Table
 from pymc_block.tables.coordinates import coordinates
 from pymc_block.tables.groups import GroupsLike
 from pymc_block.workflow import stored
+from pymc_block.workflow.check.chains import UNRELIABLE
 from pymc_block.workflow.problem import (
     BlocksLike,
     PriorCenter,
@@ -89,11 +90,13 @@ def fit(
         applies, and else "gibbs".
     center : bool
         Infer a mean for each column. Otherwise the means are zero.
-    by : labels, a frame of two nested columns, or names of index levels, optional
+    by : labels, a frame of two columns, or names of index levels, optional
         The group of each row. A Series or frame is matched to the rows by its index. Each group
         has its own means, block variances and correlations, shrunk toward common ones by inferred
         amounts. With two columns, such as diagnosis and subject, each outer group has a centre of
-        its own. The posterior gains ``group_rho``, and `contrast` compares two groups.
+        its own. A subject may be in several outer groups, as before and after a treatment; the
+        outer column then goes first. The posterior gains ``group_rho``, and `contrast` compares
+        two groups.
     covariates : DataFrame, Series or array, shape (T, p), optional
         Each column's mean is then ``mu`` + covariates × ``beta``, and the matrix is that of the
         residuals. Rows are matched by index. Text and categorical columns become contrasts with
@@ -166,7 +169,7 @@ def fit(
                 pointwise = log_likelihood_of(engine, posterior, problem, table, sampling)
         if reason := engine.diagnose(problem, posterior):
             first = ", but deal first with the warning about the data" if suspect else ""
-            warn(f"the posterior is unreliable: {reason}{first}")
+            warn(f"{UNRELIABLE}{reason}{first}")
         posterior.facts["doubts"] = "; ".join(
             filter(None, [str(posterior.facts["doubts"]), *suspect])
         )

@@ -13,7 +13,6 @@ from pymc_block._util.types import CovariatesLike, FitResult, TableLike
 from pymc_block.labels.partition import Partition
 from pymc_block.model.latent.measurement import Measurement, block_measurement, measurement
 from pymc_block.model.latent.scores import row_scores
-from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.tables import Table, already_checked, warn_of
 from pymc_block.tables.coordinates import BLOCK, FEATURE, OBS, OTHER, row_labels
 from pymc_block.tables.groups import GroupsLike
@@ -29,8 +28,6 @@ if TYPE_CHECKING:
     from pymc import Model
 
 COMMON_PARTS = "correlation of common parts"
-#: A block has no clear common part if it has none in more than this share of the draws.
-_MOST_EMPTY = 0.025
 #: The least correlation that shows in a map, and the share of a block's that leaves it blank.
 _VISIBLE, _NEARLY_ALL = 0.05, 0.85
 
@@ -161,7 +158,7 @@ def _refit(stored: Fit, table: Table, signs: np.ndarray) -> Fit:
     """The same mean and likelihood under the default prior, for the columns times their signs."""
     problem = stored.model
     table = problem.mean.attach(table)
-    known = problem.observation.categories if isinstance(problem.observation, Ordinal) else None
+    known = stored.categories
     with already_checked():
         idata = fit(
             table.values * signs,
@@ -199,7 +196,7 @@ def signs_cancel(result: Result) -> bool:
 
 def _check(measured: Measurement, blocks: Partition) -> np.ndarray:
     """Warn where the blocks are no distinct traits, and return those (K,) that are none at all."""
-    weak = (measured.reliability <= 0).mean(axis=0) > _MOST_EMPTY
+    weak = measured.weak_blocks()
     if weak.any():
         warn(
             f"the members of block {quote(blocks.labels[weak])} may have nothing in common, so its "

@@ -14,6 +14,7 @@ from pymc_block.engines.groups.base import at_place, by_group, of_member, with_c
 from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table
 from pymc_block.tables.groups import GroupsLike
+from pymc_block.tables.ordinal_categories import Categories
 from pymc_block.workflow.groups import require_groups
 from pymc_block.workflow.result import Result
 from pymc_block.workflow.stored import Fit
@@ -60,6 +61,10 @@ class Member(Result):
     @property
     def discrete(self) -> np.ndarray:
         return self.fit.discrete
+
+    @property
+    def categories(self) -> Categories | None:
+        return self.fit.categories
 
     def nu(self) -> np.ndarray | None:
         return self.fit.nu()

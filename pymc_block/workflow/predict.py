@@ -1,5 +1,6 @@
 """Predictions from a fit: the density of new rows, and draws of them."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,16 +9,19 @@ import xarray as xr
 
 from pymc_block._util.batches import batches
 from pymc_block._util.memory import check_memory
-from pymc_block._util.messages import check_count, quote, read_seed, warn
+from pymc_block._util.messages import check_choice, check_count, quote, read_seed, warn
 from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import CovariatesLike, FitResult, Seed, TableLike
 from pymc_block.labels.containers import has_row_labels
+from pymc_block.model.ordinal.part import CATEGORY
+from pymc_block.model.rows import RowModel, Which
 from pymc_block.tables import Table, read_new_rows, warn_of
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
 from pymc_block.tables.groups import GroupsLike
 from pymc_block.tables.new_row_screening import screen_new_rows
+from pymc_block.tables.ordinal_categories import Categories
 from pymc_block.workflow.reader import read_result
-from pymc_block.workflow.result import SAMPLE, Result
+from pymc_block.workflow.result import Result
 
 if TYPE_CHECKING:
     from pymc import Model
@@ -98,6 +102,7 @@ def predict(
     *,
     block_means: "TableLike | None" = None,
     n_rows: int | None = None,
+    expected: bool = False,
     draws: int | None = None,
     random_seed: Seed = None,
     covariates: CovariatesLike | None = None,
@@ -122,6 +127,10 @@ def predict(
     n_rows : int, optional
         In place of either: the number of rows to draw afresh. The default is one, or one for each
         row of the covariates or label of ``by``.
+    expected : bool
+        Return each cell's mean under each posterior draw, in place of a random value. An ordinal
+        column gets the probability of each category. Average the result over ``chain`` and
+        ``draw`` for a prediction.
     draws : int, optional
         Use only this many evenly spaced draws of each chain.
     random_seed : int or Generator, optional
@@ -142,7 +151,9 @@ def predict(
     -------
     DataArray, dims (chain, draw, obs, feature)
         Entries that were given are repeated as they are. An ordinal column gets its categories'
-        numbers, which for named categories are their positions.
+        numbers, which for named categories are their positions. With ``expected``, an ordinal fit
+        adds the dim ``category``, and any continuous columns have their means at its label "mean".
+        Where part of an ordinal row is given, each draw also rests on a draw of its latent values.
 
     Examples
     --------
@@ -161,10 +172,10 @@ def predict(
         raise ValueError("pass only one of given, block_means and n_rows")
     if n_rows is not None:
         check_count("n_rows", n_rows)
-    chains, length = (len(fit.coords[dim]) for dim in SAMPLE)
-    check_count("draws", draws := length if draws is None else draws)
-    if draws > length:
-        raise ValueError(f"draws is {draws}, but each chain has only {length}")
+    check_choice("expected", expected, (True, False))
+    chosen, coords = fit.spaced_draws(len(fit.coords["draw"]) if draws is None else draws)
+    known = fit.categories if expected else None
+    depth = () if known is None else (int(known.counts.max()),)
     table = None if given is None else fit.read_rows(given, partial=True)
     if block_means is not None:
         averages, which = _read_averages(fit, block_means)
@@ -178,8 +189,8 @@ def predict(
         index = table.rows
     T = len(index)
     check_memory(
-        (chains * draws + 12) * T * blocks.n,
-        f"{chains * draws:,} draws of {T:,} rows of {blocks.n:,} variables",
+        (len(chosen) + 12) * T * blocks.n * (1 + 2 * sum(depth)),
+        f"{len(chosen):,} draws of {T:,} rows of {blocks.n:,} variables",
         "lower draws, or predict fewer rows at a time",
     )
     if table is None:
@@ -188,24 +199,53 @@ def predict(
     table = fit.describe(table, covariates, by)
     warn_of(screen_new_rows(table, fit.observed, fit.discrete))
 
-    kept = np.arange(draws) * length // draws
-    chosen = (length * np.arange(chains)[:, None] + kept).ravel()
-    result = np.empty((len(chosen), T, blocks.n))
+    def compute(model: RowModel, rows: Which) -> np.ndarray:
+        if block_means is not None:
+            return model.given_averages(which, averages.values[rows], None if expected else rng)
+        return (model.expected_entries if expected else model.given_entries)(
+            table.values[rows], rng
+        )
+
     with one_blas_thread():
-        posterior = fit.rows(table)
-        for batch in batches(len(chosen), T * blocks.n + blocks.K * (blocks.K + blocks.n // 8)):
-            part = posterior[chosen[batch]]
-            if block_means is None:
-                result[batch] = part.given_entries(table.values, rng)
-            else:
-                result[batch] = part.given_averages(which, averages.values, rng)
-    coords = {
-        "chain": fit.coords["chain"],
-        "draw": fit.coords["draw"][kept],
-        OBS: np.asarray(row_labels(table)),
-        FEATURE: fit.coords[FEATURE],
-    }
-    return xr.DataArray(result.reshape(chains, draws, T, -1), coords, list(coords), name="x")
+        result = fill_by_draw(fit.rows(table), chosen, (T, blocks.n, *depth), compute)
+    coords |= {OBS: np.asarray(row_labels(table)), FEATURE: fit.coords[FEATURE]}
+    if known is not None:
+        result, coords[CATEGORY] = _by_category(result, known)
+    return xr.DataArray(
+        result.reshape([len(x) for x in coords.values()]), coords, list(coords), "x"
+    )
+
+
+def fill_by_draw(
+    model: RowModel,
+    chosen: np.ndarray,
+    shape: tuple[int, ...],
+    compute: Callable[[RowModel, Which], np.ndarray],
+) -> np.ndarray:
+    """An array of this ``shape`` (T, n, ...) for each chosen draw.
+
+    ``compute`` gets the model of some draws and of some rows that share a matrix, and those rows.
+    """
+    result, blocks = np.empty((len(chosen), *shape)), model.partition
+    for rows, piece in model.pieces():
+        floats = result[0, rows].size + blocks.K * (blocks.K + blocks.n // 8)
+        for batch in batches(len(chosen), floats):
+            result[batch, rows] = compute(piece[chosen[batch]], rows)
+    return result
+
+
+def _by_category(by_rank: np.ndarray, known: Categories) -> tuple[np.ndarray, np.ndarray]:
+    """Put each column's probabilities at its categories' labels, and return those labels too."""
+    labels, places = known.arrange(slice(None))
+    numeric = known.counts == 0
+    result = np.zeros((*by_rank.shape[:-1], len(labels) + numeric.any()))
+    column, rank = np.nonzero(places >= 0)
+    result[..., column, places[column, rank]] = by_rank[..., column, rank]
+    if not numeric.any():
+        return result, np.asarray(labels)
+    result[..., numeric, :] = np.nan
+    result[..., -1] = np.where(numeric, by_rank[..., 0], np.nan)
+    return result, np.array([*labels, "mean"], dtype=object)
 
 
 def _read_averages(fit: Result, block_means: TableLike) -> tuple[Table, np.ndarray]:

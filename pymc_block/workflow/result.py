@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import pandas as pd
 
+from pymc_block._util.messages import check_count
 from pymc_block._util.types import CovariatesLike, Kind, TableLike
 from pymc_block.algebra.factored import Covariance
 from pymc_block.labels.partition import Partition
@@ -12,6 +13,7 @@ from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table, read_new_rows
 from pymc_block.tables.coordinates import BLOCK, FEATURE, OTHER, as_text
 from pymc_block.tables.groups import GroupsLike
+from pymc_block.tables.ordinal_categories import Categories
 
 SAMPLE = ("chain", "draw")
 
@@ -78,6 +80,11 @@ class Result(ABC):
         """Which columns (n,) have probabilities, and no density."""
         return np.zeros(self.partition.n, dtype=bool)
 
+    @property
+    def categories(self) -> Categories | None:
+        """Those of the columns, for an ordinal fit."""
+        return None
+
     @abstractmethod
     def default_rows(self, covariates: CovariatesLike | None) -> pd.Index:
         """The rows to draw if the user gives none."""
@@ -92,6 +99,10 @@ class Result(ABC):
         """The observed rows (T, n), or their latent values, as one sample about zero."""
         return self.rows().residuals(self.require_rows("this").values)
 
+    def make_independent(self, draw: int, x: np.ndarray) -> np.ndarray:
+        """Observed rows (T, n) about a draw's mean, mixed so that they are independent under it."""
+        return x
+
     def require_one_matrix(self) -> None:  # noqa: B027
         """Raise `DiffersByRow` unless the rows' residuals can be taken for one sample."""
 
@@ -103,6 +114,16 @@ class Result(ABC):
         if self.observed is None:
             raise ValueError(f"{tool} needs the observed rows, but {self._why_no_rows()}")
         return self.observed
+
+    def spaced_draws(self, draws: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The positions of so many evenly spaced draws of each chain, and their coords."""
+        chains, length = (len(self.coords[dim]) for dim in SAMPLE)
+        check_count("draws", draws)
+        if draws > length:
+            raise ValueError(f"draws is {draws}, but each chain has only {length}")
+        kept = np.arange(draws) * length // draws
+        coords = {"chain": self.coords["chain"], "draw": self.coords["draw"][kept]}
+        return (length * np.arange(chains)[:, None] + kept).ravel(), coords
 
     def labels(self, *dims: str) -> dict[str, np.ndarray]:
         """The coords of an array with these dimensions."""

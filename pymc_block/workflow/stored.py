@@ -16,16 +16,18 @@ from pymc_block.engines.base import Engine, Posterior
 from pymc_block.engines.choice import engine_named
 from pymc_block.labels.partition import Partition, from_codes
 from pymc_block.model.kinds import restore_model
+from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.model.problem import Dims, Model, Problem, Stored
 from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table
 from pymc_block.tables.coordinates import BLOCK, DIMS, FEATURE, OBS, OTHER, coordinates
 from pymc_block.tables.covariates import add_new_covariates, covariate_rows
 from pymc_block.tables.groups import GroupsLike, add_new_groups
+from pymc_block.tables.ordinal_categories import Categories
 from pymc_block.workflow.result import SAMPLE, Result
 
 #: The highest. A fit gets the lowest that holds it, so that older releases read all that they can.
-FORMAT = 3
+FORMAT = 4
 
 
 def write(
@@ -179,6 +181,11 @@ class Fit(Result):
             np.empty((0, self.partition.n)),
         )
         return self.model.observation.unitless(empty)
+
+    @property
+    def categories(self) -> Categories | None:
+        observation = self.model.observation
+        return observation.categories if isinstance(observation, Ordinal) else None
 
     def nu(self) -> np.ndarray | None:
         return self.values("nu") if "nu" in self.posterior else None

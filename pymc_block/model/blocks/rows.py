@@ -112,6 +112,9 @@ class BlockRows(RowModel):
         white = rng.standard_normal((len(self), T, blocks.n))
         return self.sigma[:, None] * colour(np.linalg.cholesky(A), lam, blocks, white)
 
+    def variances(self) -> np.ndarray:
+        return self.sigma[:, None] ** 2
+
     def times(self, x: np.ndarray) -> np.ndarray:
         (A, lam), blocks, sigma = self.canonical(), self.partition, self.sigma[:, None]
         y0, deviations = rotation.split(sigma * x, blocks)

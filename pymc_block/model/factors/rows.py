@@ -87,6 +87,9 @@ class FactorRows(RowModel):
             x += design.times(z)
         return rows
 
+    def variances(self) -> np.ndarray:
+        return np.array([draw.variances() for draw in self.draws()])[:, None]
+
     def times(self, x: np.ndarray) -> np.ndarray:
         return np.array([draw.times(v) for v, draw in zip(x, self.draws(), strict=True)])
 

@@ -31,7 +31,7 @@ from pymc_block.model.groups.prior import (
 )
 from pymc_block.model.problem import Arrays, Dims, Grouping, Model, Problem, Stored
 from pymc_block.tables import Table
-from pymc_block.tables.coordinates import BLOCK, FEATURE, OBS, OTHER
+from pymc_block.tables.coordinates import BLOCK, FEATURE, OBS, OTHER, storable
 from pymc_block.tables.groups import GROUP, OUTER, Groups, groups_of
 
 ASPECT = "aspect"
@@ -46,7 +46,6 @@ class ByGroup(Grouping):
     groups: Groups
 
     title = "by"
-    format = 3
     not_conjugate = "by gives the rows groups"
     dims: ClassVar[dict[str, Dims]] = {
         "group_rho": (GROUP, BLOCK, OTHER),
@@ -61,11 +60,17 @@ class ByGroup(Grouping):
         "group_spread": (ASPECT,),
         "group_index": (OBS,),
         "group_parent": (GROUP,),
+        "group_subject": (GROUP,),
         "group_number": (GROUP,),
         "outer_number": (OUTER,),
         "group_prior_lam": (BLOCK,),
         "group_prior_sd": (BLOCK,),
     }
+
+    @property
+    def format(self) -> int:
+        """An older release would take a subject's groups for those of different subjects."""
+        return 3 if self.groups.subjects is None else 4
 
     @cached_property
     def fitted(self) -> Groups:
@@ -114,6 +119,8 @@ class ByGroup(Grouping):
         groups = self.fitted
         index = groups.codes if table.groups is None else groups_of(table).compact().codes
         constants = {"group_index": index, "group_parent": groups.parents}
+        if groups.subjects is not None:
+            constants["group_subject"] = np.asarray(groups.subjects)
         aspects = pd.Index(ASPECTS)[aspects_of(problem)]
         return Stored({"groups": groups.count}, constants, groups.coordinates() | {ASPECT: aspects})
 
@@ -133,7 +140,9 @@ class ByGroup(Grouping):
                     "and name a group with group= or by="
                 )
         outer = None if outer is None else outer.rename(None)
-        return cls(Groups(constants["group_index"], coords[GROUP].rename(None), parents, outer))
+        subjects = storable(constants["group_subject"]) if "group_subject" in constants else None
+        labels = coords[GROUP].rename(None)
+        return cls(Groups(constants["group_index"], labels, parents, outer, subjects))
 
     def member(self, model: Model, draws: Arrays, constants: Arrays, place: int) -> Member:
         """The parameters of the group at a place, from draws with the chains joined.

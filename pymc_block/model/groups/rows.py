@@ -78,6 +78,9 @@ class GroupedRows(RowModel):
     def noise(self, T: int, rng: np.random.Generator) -> np.ndarray:
         return self._join(lambda rows, piece: piece.noise(len(rows), rng), self.partition.n)
 
+    def variances(self) -> np.ndarray:
+        return self._join(lambda _, piece: piece.variances(), self.partition.n)
+
     def times(self, x: np.ndarray) -> np.ndarray:
         """Each row's own Σ times its x (D, T, n)."""
         return self._join(lambda rows, piece: piece.times(x[:, rows]), x.shape[-1])
@@ -91,7 +94,7 @@ class GroupedRows(RowModel):
         return self._join(lambda rows, piece: piece.given_entries(values[rows], rng), n)
 
     def given_averages(
-        self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator
+        self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator | None
     ) -> np.ndarray:
         n = self.partition.n
         return self._join(lambda rows, piece: piece.given_averages(which, averages[rows], rng), n)

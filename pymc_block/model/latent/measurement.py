@@ -29,6 +29,8 @@ from pymc_block.model.shifted import ShiftedRows
 _LARGEST_LOADING = 0.999
 #: In a correlation, this stands in for the loadings of a block that has no common part.
 _LEAST_LOADING = 1e-12
+#: A block has no clear common part if it has none in more than this share of the draws.
+_MOST_EMPTY = 0.025
 _MOST_ROUNDS, _TOLERANCE = 100, 1e-5
 #: The signs are those of the leading eigenvector, after this many steps, of this many draws' mean.
 _SIGN_ROUNDS, _SIGN_DRAWS = 40, 20
@@ -46,6 +48,10 @@ class Measurement(NamedTuple):
     scale: np.ndarray
     correlation: np.ndarray
     reliability: np.ndarray
+
+    def weak_blocks(self) -> np.ndarray:
+        """The blocks (K,) whose members may well have no common part."""
+        return (self.reliability <= 0).mean(axis=0) > _MOST_EMPTY
 
 
 @singledispatch

@@ -110,14 +110,12 @@ class Ordinal(Observation):
 
     def stored(self, problem: Problem, table: Table) -> Stored:
         known = self.categories
-        numbers = np.full((len(known.counts), known.counts.max()), np.nan)
-        names = np.full(numbers.shape, "", dtype=object)
-        for i, count in enumerate(known.counts):
-            numbers[i, :count] = known.numbers[i]
-            names[i, : len(known.names[i])] = known.names[i]
-        constants = {"category_number": numbers} | (
-            {"category_name": names} if any(known.names) else {}
-        )
+        names = np.full(known.padded.shape, "", dtype=object)
+        for row, own in zip(names, known.names, strict=True):
+            row[: len(own)] = own
+        constants = {"category_number": known.padded}
+        if any(known.names):
+            constants["category_name"] = names
         return Stored({"likelihood": self.name}, constants, {CATEGORY: known.layout[0]})
 
     @classmethod

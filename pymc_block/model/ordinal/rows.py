@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
 
 from pymc_block._util.batches import batches
 from pymc_block._util.threads import each_in_threads
@@ -36,8 +36,8 @@ class OrdinalRows(RowModel):
     """The normal rows of ``latent``, cut at ``bounds`` (D, n, most categories + 1).
 
     Rows hold the categories' numbers. With continuous columns, a probability is multiplied by their
-    density. Methods that take no generator simulate from a fixed seed. `noise`, `times` and
-    `regress` are those of the latent rows.
+    density. Methods that take no generator simulate from a fixed seed. `noise`, `variances`,
+    `times` and `regress` are those of the latent rows.
     """
 
     latent: RowModel
@@ -61,6 +61,9 @@ class OrdinalRows(RowModel):
     def noise(self, T: int, rng: np.random.Generator) -> np.ndarray:
         return self.latent.noise(T, rng)
 
+    def variances(self) -> np.ndarray:
+        return self.latent.variances()
+
     def times(self, x: np.ndarray) -> np.ndarray:
         return self.latent.times(x)
 
@@ -73,7 +76,7 @@ class OrdinalRows(RowModel):
         )
 
     def given_averages(
-        self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator
+        self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator | None
     ) -> np.ndarray:
         raise ValueError(
             "block_means cannot apply to an ordinal fit, whose categories have no average; "
@@ -144,15 +147,54 @@ class OrdinalRows(RowModel):
         result[:, gaps] = np.nan
         return result
 
+    def observe(self, latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The rows (D, T, n) that these latent rows give."""
+        known, ranks = self.categories, np.zeros(latent.shape, dtype=np.intp)
+        for cutpoints in np.moveaxis(self.bounds[:, None, :, 1:-1], -1, 0):
+            ranks += latent > cutpoints
+        return np.where(known.counts > 0, known.padded[np.arange(len(known.counts)), ranks], latent)
+
+    def draw(self, T: int, rng: np.random.Generator) -> np.ndarray:
+        return self.observe(self.latent.draw(T, rng), rng)
+
+    def deviations(self, tables: np.ndarray) -> np.ndarray:
+        mean, known = self.latent.mean(), self.categories
+        chances = self._probabilities(mean, self.latent.variances())
+        return tables - np.where(known.counts > 0, np.nansum(chances * known.padded, axis=-1), mean)
+
     def given_entries(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        gaps = np.isnan(values)
+        self.categories.codes(values)  # refuses what is no category
+        latent = self._complete(values, np.flatnonzero(gaps.any(axis=1)), rng)
+        return np.where(gaps, self.observe(latent, rng), values)
+
+    def expected_entries(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The probability (D, T, n, most categories) of each category, in rising order.
+
+        A continuous column has its mean in the first place. A cell is given a draw of the rest of
+        its latent row, so the average over the draws is its probability given the observed cells.
+        """
         gaps, known = np.isnan(values), self.categories
-        known.codes(values)  # refuses what is no category
-        result = self._complete(values, np.flatnonzero(gaps.any(axis=1)), rng)
-        for i in np.flatnonzero((known.counts > 0) & gaps.any(axis=0)):
-            cutpoints = self.bounds[:, None, i, 1 : known.counts[i]]
-            result[..., i] = known.numbers[i][(result[..., i, None] > cutpoints).sum(axis=-1)]
-        np.copyto(result, values, where=~gaps)
+        codes, shape = known.codes(values).T, (len(self), *values.shape)
+        mean = np.broadcast_to(self.latent.mean(), shape).copy()
+        variance = np.broadcast_to(self.latent.variances(), shape).copy()
+        if len(some := np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))):
+            latent = self._complete(values, some, rng)[:, some]
+            everywhere = np.ones(latent.shape[1:], dtype=bool)
+            cells = self.latent.cell_precision.conditionals(latent - mean[:, some], everywhere)
+            mean[:, some] = latent - cells.residual
+            variance[:, some] = cells.variance
+        result = self._probabilities(mean, variance)
+        result[:, ~gaps] = codes[~gaps][:, None] == np.arange(result.shape[-1])
+        result[..., 0] = np.where(known.counts > 0, result[..., 0], np.where(gaps, mean, values))
         return result
+
+    def _probabilities(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Those (D, T, n, most categories) of normal latent cells."""
+        z = (self.bounds[:, None] - mean[..., None]) / np.sqrt(variance)[..., None]
+        lower, upper = z[..., :-1], z[..., 1:]
+        side = np.where(lower > 0, -1.0, 1.0)  # a small probability is precise only in the low tail
+        return np.abs(ndtr(side * upper) - ndtr(side * lower))
 
     def _complete(
         self, values: np.ndarray, which: np.ndarray, rng: np.random.Generator

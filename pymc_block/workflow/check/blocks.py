@@ -32,9 +32,10 @@ def check_blocks(
 ) -> pd.DataFrame:
     """The variables, and the pairs, that do not correlate as the rest of their block does.
 
-    These are the dots that `plot_check` draws outside its band: for each variable, the largest
+    These are the dots that `plot_check` colours: for each variable, the clearest
     departure of its average correlation with any block, and of its correlation with any variable.
-    Where the mean differs by row, these are the correlations of the residuals.
+    Where the mean differs by row, these are the correlations of the residuals. For an ordinal fit
+    they are Pearson correlations of the answers, beside those of tables drawn from the fit.
 
     Parameters
     ----------

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_block._util.batches import batches
+from pymc_block.algebra.factored import Covariance
+from pymc_block.algebra.lowrank import Design
 from pymc_block.labels.partition import Partition
-from pymc_block.model.rows import RowModel
+from pymc_block.model.rows import RowModel, Which
 from pymc_block.workflow.result import Result
 
 
@@ -34,17 +36,52 @@ def correlation_strips(
     x: np.ndarray, seen: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """A few rows at a time of the pairwise correlations, and how many data rows each one has."""
-    (T, n), squares, complete = x.shape, x**2, seen.all()
-    unit = ratio(x, np.sqrt(squares.sum(axis=0)))
+    n, complete = x.shape[1], seen.all()
+    unit = ratio(x, np.sqrt((x**2).sum(axis=0)))
     for part in batches(n, 4 * n):
-        if complete:
-            r = unit[:, part].T @ unit
-            overlap = np.full(r.shape, float(T))
-        else:
-            scale = (squares[:, part].T @ seen) * (seen[:, part].T @ squares)
-            r, overlap = ratio(x[:, part].T @ x, np.sqrt(scale)), seen[:, part].T @ seen
-        np.fill_diagonal(overlap[:, part], 0.0)
-        yield part, r, overlap
+        r = unit[:, part].T @ unit if complete else correlate(x, seen, part)
+        yield part, r, overlaps(seen, part)
+
+
+def correlate(x: np.ndarray, seen: np.ndarray, part: Which) -> np.ndarray:
+    """The correlations (..., m, n) of some columns with all, for centred tables (..., T, n)."""
+    squares = x**2
+    if seen.all():
+        total = squares.sum(axis=-2, keepdims=True)
+        scale = total[..., part].mT * total
+    else:
+        scale = (squares[..., part].mT @ seen) * (seen[:, part].T @ squares)
+    return ratio(x[..., part].mT @ x, np.sqrt(scale))
+
+
+def overlaps(seen: np.ndarray, part: Which) -> np.ndarray:
+    """The number of rows (m, n) that some columns share with each other one."""
+    own = np.arange(seen.shape[1])[part]
+    if seen.all():
+        result = np.full((len(own), seen.shape[1]), float(len(seen)))
+    else:
+        result = seen[:, part].T @ seen
+    result[np.arange(len(own)), own] = 0.0
+    return result
+
+
+def implied_strip(C: Covariance, part: slice) -> np.ndarray:
+    """The correlations (m, n) of some variables with the others, under a covariance."""
+    blocks = C.partition
+    B = Design(blocks, C.weights, C.loadings).scaled(C.variances**-0.5)
+    on_blocks = B.weights[part, None] * np.eye(blocks.K)[blocks.codes[part]]
+    return B.times(np.hstack([on_blocks, B.loadings[part]]) @ C.core)
+
+
+def weighted_averages(
+    c: np.ndarray, phi: np.ndarray, seen: np.ndarray, blocks: Partition
+) -> np.ndarray:
+    """Each variable's average correlation (n, K) with each block's others, under `fit_weights`."""
+    own = np.arange(blocks.n), blocks.codes
+    weighted, counts = seen.T @ blocks.sum(seen * c), seen.T @ blocks.sum(seen)
+    weighted[own] -= seen.sum(axis=0) * c
+    counts[own] -= seen.sum(axis=0)
+    return c[:, None] * phi[blocks.codes] * ratio(weighted, counts)
 
 
 def fit_weights(

@@ -2,7 +2,8 @@
 
 A block's value is here the average of its sample correlations. The posterior mean would not do:
 the prior shrinks it, and that is no fault of the partition. With factors each pair has a value of
-its own, which is the posterior mean.
+its own, which is the posterior mean. Values that are cut into categories correlate less than their
+latent values, so their correlations are compared with those of replicated tables.
 """
 
 from dataclasses import dataclass
@@ -10,15 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_block._util.batches import batches
 from pymc_block.algebra.factored import Covariance
-from pymc_block.algebra.lowrank import Design
 from pymc_block.labels.partition import Partition
 from pymc_block.workflow.check.correlations import (
+    correlate,
     correlation_strips,
     fit_weights,
+    implied_strip,
     normal_rows,
+    overlaps,
     ratio,
+    weighted_averages,
 )
+from pymc_block.workflow.check.replicates import Replicates
 from pymc_block.workflow.result import Result
 
 _ALMOST_ONE = 1 - 1e-6
@@ -43,27 +49,31 @@ class Departures:
     remaining: np.ndarray
     reversed: np.ndarray
 
+    @property
+    def size(self) -> np.ndarray:
+        """The departure as a difference of correlations."""
+        return np.abs(self.observed - self.expected)
+
 
 def find_departures(fit: Result, prob: float) -> tuple[Departures, Departures]:
     """Departures of variables and of pairs. With probability ``prob``, none passes its limit."""
-    blocks = fit.partition
-    x, seen = normal_rows(fit)
-    center = fit.mean_dof
+    blocks, center = fit.partition, fit.mean_dof
     n, K = blocks.n, blocks.K
+    # Bonferroni's bound, with half of the risk for each sort and half of that for each tail.
+    by_block, by_pair = -ndtri((1 - prob) / 4 / np.array([n * K, max(n * (n - 1) // 2, 1)]))
+    if fit.discrete.any():
+        return _from_replicates(fit, (by_block, by_pair))
+    x, seen = normal_rows(fit)
     sums, counts = np.empty((n, K)), np.empty((n, K))
     for part, r, overlap in correlation_strips(x, seen):
         sums[part], counts[part] = blocks.sum(r * overlap), blocks.sum(overlap)
-    # Bonferroni's bound, with half of the risk for each sort and half of that for each tail.
-    by_block, by_pair = -ndtri((1 - prob) / 4 / np.array([n * K, max(n * (n - 1) // 2, 1)]))
     rho = ratio(blocks.indicator @ sums, blocks.indicator @ counts)
     (gain, rows), averages = _gains(sums, counts, seen, blocks), ratio(sums, counts)
     if fit.kind is None:
         C = fit.covariance()
         return _from_covariance(C, x, seen, center, averages, gain, rows, (by_block, by_pair))
     c, phi = fit_weights(x, seen, blocks)
-    weighted = seen.T @ blocks.sum(seen * c)
-    weighted[np.arange(n), blocks.codes] -= seen.sum(axis=0) * c
-    implied = c[:, None] * phi[blocks.codes] * ratio(weighted, counts)
+    implied = weighted_averages(c, phi, seen, blocks)
     z, left = (
         _score(gain * averages, gain * e, rows - center) for e in (rho[blocks.codes], implied)
     )
@@ -96,14 +106,10 @@ def _from_covariance(
     limits: tuple[float, float],
 ) -> tuple[Departures, Departures]:
     """Departures from the correlations of a fit with factors, whose weights explain no more."""
-    blocks, sd = C.partition, np.sqrt(C.variances)
-    B = Design(blocks, C.weights, C.loadings).scaled(1 / sd)
+    blocks = C.partition
     implied, found, beyond = np.empty(averages.shape), [], 0
     for part, r, overlap in correlation_strips(x, seen):
-        own = np.hstack(
-            [B.weights[part, None] * np.eye(blocks.K)[blocks.codes[part]], B.loadings[part]]
-        )
-        expected = B.times(own @ C.core)
+        expected = implied_strip(C, part)
         implied[part] = ratio(blocks.sum(expected * overlap), blocks.sum(overlap))
         z = _score(r, expected, overlap - center)
         found.append(_largest(z, r, expected))
@@ -115,6 +121,58 @@ def _from_covariance(
     variables = Departures(z, other, has, wants, limits[0], int((z > limits[0]).sum()), z, none)
     z, other, has, wants = map(np.concatenate, zip(*found, strict=True))
     return variables, Departures(z, other, has, wants, limits[1], beyond // 2, z, none)
+
+
+def _from_replicates(fit: Result, limits: tuple[float, float]) -> tuple[Departures, Departures]:
+    """Departures of the observed values' own correlations from those of replicated tables."""
+    tables, blocks = Replicates.of(fit, "the check"), fit.partition
+    seen, n = tables.seen, blocks.n
+    x = next(tables.residuals())[0]
+    rows = seen.sum(axis=0)
+    skewness = ratio((x**3).sum(axis=0) * np.sqrt(rows), (x**2).sum(axis=0) ** 1.5)
+    c, phi = fit_weights(x, seen, blocks)
+    weighted = weighted_averages(c, phi, seen, blocks)
+
+    def strip(part: slice) -> list[tuple[np.ndarray, ...]]:
+        overlap = overlaps(seen, part)
+
+        def with_averages(r: np.ndarray) -> np.ndarray:
+            return np.concatenate([r, ratio(blocks.sum(r * overlap), blocks.sum(overlap))], axis=-1)
+
+        found = tables.simulate(lambda x: with_averages(correlate(x, seen, part)))
+        # One row in which two rare outcomes meet moves their correlation by about this much.
+        step = with_averages(ratio(np.outer(skewness[part], skewness), overlap))
+        enough = np.hstack([overlap, blocks.sum(overlap)]) > 3
+
+        def score(expected: np.ndarray) -> np.ndarray:
+            # Bernstein's inequality widens the variance so, on the side of the long tail.
+            difference = found.observed - expected
+            variance = found.within + np.maximum(step * difference, 0.0) / 2
+            t_squared = ratio(difference**2, variance * (1 + 1 / tables.count)) * enough
+            return np.sqrt((tables.dof - 0.5) * np.log1p(t_squared / tables.dof))
+
+        z = left = score(found.expected)
+        if fit.kind is not None:
+            by_pair = np.outer(c[part], c) * phi[blocks.codes[part]][:, blocks.codes]
+            left = score(np.hstack([by_pair, weighted[part]]))
+        return [
+            (
+                *_largest(z[:, sort], found.observed[:, sort], found.expected[:, sort]),
+                left[:, sort][np.arange(len(z)), z[:, sort].argmax(axis=1)],
+                (z[:, sort] > limit).sum(axis=1),
+            )
+            for sort, limit in zip((slice(n, None), slice(n)), limits, strict=True)
+        ]
+
+    variables, pairs = (
+        [np.concatenate(x) for x in zip(*sort, strict=True)]
+        for sort in zip(*map(strip, batches(n, 2 * n)), strict=True)
+    )
+    z, other, has, wants, left, beyond = variables
+    first = Departures(z, other, has, wants, limits[0], int((beyond > 0).sum()), left, c < 0)
+    z, other, has, wants, left, beyond = pairs
+    against = (c < 0) | (c[other] < 0)
+    return first, Departures(z, other, has, wants, limits[1], beyond.sum() // 2, left, against)
 
 
 def _gains(

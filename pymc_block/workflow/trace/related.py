@@ -55,11 +55,14 @@ class RelatedTrace(Trace):
         solved = W.mT @ (W @ x.reshape(*shape, -1))
         return solved.reshape(x.shape) / precision, precision**-0.5
 
+    def make_independent(self, draw: int, x: np.ndarray) -> np.ndarray:
+        (W,) = self._inverse_factor(draw)
+        return (W @ x.reshape(*self._parameters.shape, -1)).reshape(x.shape)
+
     def residuals(self) -> np.ndarray:
         """They are made independent, as the checks take them to be."""
         x, draws = super().residuals(), range(0, len(self.graph), 1 + len(self.graph) // _FEW_DRAWS)
-        W = sum(self._inverse_factor(draw)[0] for draw in draws) / len(draws)
-        return (W @ x.reshape(*self._parameters.shape, -1)).reshape(x.shape)
+        return np.mean([self.make_independent(draw, x) for draw in draws], axis=0)
 
     def _check_new_rows(self, new: Table) -> None:
         raise ValueError(

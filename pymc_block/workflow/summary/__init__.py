@@ -1,0 +1,1 @@
+"""A fit at a glance."""
