@@ -37,7 +37,7 @@ def deviate(r, rho, T):
     return stats.norm.isf(stats.t.sf(t, T - 2))
 
 
-def test_the_dots_and_the_band_against_dense_correlations(idata, data):
+def test_the_dots_against_dense_correlations(idata, data):
     R, z = data.corr().values, stats.zscore(data.values)
     rho, n = block_averages(R, CODES), len(CODES)
     pairs, variables = np.zeros((n, n)), np.zeros((n, 4))
@@ -47,14 +47,25 @@ def test_the_dots_and_the_band_against_dense_correlations(idata, data):
         mean = z[:, others].mean(axis=1)
         expected = rho[CODES[i], CODES[j]] / mean.std()
         variables[i, CODES[j]] = deviate(np.corrcoef(z[:, i], mean)[0, 1], expected, 200)
-    ax = plot_check(idata, prob=0.9)
+    found = find_departures(Fit.read(idata), 0.9)
+    assert_allclose(found[0].z, variables.max(axis=1), atol=1e-3)
+    assert_allclose(found[1].z, pairs.max(axis=1), atol=1e-3)
+    assert_allclose([x.limit for x in found], stats.norm.isf([0.025 / 40, 0.025 / 45]))
+    ax, partner = plot_check(idata, prob=0.9), pairs.argmax(axis=1)
     left, right = (dots.get_offsets() for dots in ax.collections[:2])
-    assert_allclose(-left[:, 0], variables.max(axis=1), atol=1e-3)
-    assert_allclose(right[:, 0], pairs.max(axis=1), atol=1e-3)
+    assert_allclose(right[:, 0], abs(R[np.arange(n), partner] - rho[CODES, CODES[partner]]))
+    assert_allclose(left, np.column_stack([-found[0].size, right[:, 1]]))
     assert_allclose(left[:, 1].round(), CODES)
-    band = ax.patches[0].get_bbox()
-    assert_allclose([-band.x0, band.x1], stats.norm.isf([0.025 / 40, 0.025 / 45]))
-    assert legend(ax)[1:] == ["0 of 10 variables outside", "0 of 45 pairs outside"]
+    assert legend(ax)[1:] == ["0 of 10 variables beyond chance", "0 of 45 pairs beyond chance"]
+
+
+def test_small_departures_are_pale_however_many_rows_show_them(rng):
+    weights = np.linspace(0.9, 1.1, 8)
+    values = rng.normal(size=(20_000, 8)) + weights * rng.normal(size=(20_000, 1))
+    ax = plot_check(quick_fit(values, [0] * 8, draws=4, log_likelihood=False))
+    dots, band = ax.collections[0], ax.patches[0].get_bbox()
+    assert (dots.get_offsets()[:, 0] > band.x0).all()
+    assert dots.get_facecolors()[[0, -1], 3].max() < 0.5
 
 
 @pytest.mark.parametrize("rows", ROWS)
@@ -72,13 +83,13 @@ def test_a_misfiled_variable_and_a_near_duplicate_come_first(base, rows, rng):
     truth = MANY.copy()
     truth[30] = 2
     values = simulate(RHO, truth, 300, rng)
-    values[:, 7] = 0.95 * values[:, 3] + 0.3 * values[:, 7]
+    values[:, 27] = 0.95 * values[:, 26] + 0.3 * values[:, 27]
     ax = plot_check(observe(base, values, rows, rng), worst=1)
     _, _, variable, _, pair = legend(ax)
     assert variable.startswith("30 (1)\nwith 2: 0.")
-    assert pair.startswith("3 (0)\nwith 7 (0): 0.9")
+    assert pair.startswith("26 (1)\nwith 27 (1): 0.9")
     rings = [line.get_xydata() for line in ax.lines if line.get_markersize() == 12]
-    dots = [ax.collections[0].get_offsets()[30], ax.collections[1].get_offsets()[3]]
+    dots = [ax.collections[0].get_offsets()[30], ax.collections[1].get_offsets()[26]]
     assert_allclose(np.concatenate(rings), dots)
 
 

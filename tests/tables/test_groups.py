@@ -71,7 +71,7 @@ def test_an_empty_row_needs_no_label_and_makes_no_group():
         ([*"aaabbb", " ", "b"], "row 'y' has no label"),
         (PEOPLE["diagnosis"][1:], "has no row 's'"),
         (list("aabb"), "4 labels, but the data have 8 rows"),
-        (PEOPLE.assign(subject=[0, 0, 1, 1, 1, 2, 2, 2]), "not nested: 1 occurs with 'c', 'p'"),
+        ({"a": ["x", "x/y"] * 4, "b": ["y/z", "y/z", "z", "z"] * 2}, "both read 'x/y/z'"),
         (PEOPLE.assign(site=1), "3 columns"),
         (PEOPLE.assign(subject=list("xxxxyyyy")), "one to one"),
         (["a"] * 8, "the one group 'a'"),

@@ -111,6 +111,11 @@ def fit_weights(
     return fitted, phi
 
 
+def are_reversed(c: np.ndarray, blocks: Partition) -> np.ndarray:
+    """Which of `fit_weights` are clearly negative. That of pure noise has either sign."""
+    return c * np.sqrt(blocks.sizes)[blocks.codes] < -0.25  # of its block's root mean square
+
+
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """top / bottom, and zero where there was nothing to divide by."""
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

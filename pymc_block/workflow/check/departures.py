@@ -15,6 +15,7 @@ from pymc_block._util.batches import batches
 from pymc_block.algebra.factored import Covariance
 from pymc_block.labels.partition import Partition
 from pymc_block.workflow.check.correlations import (
+    are_reversed,
     correlate,
     correlation_strips,
     fit_weights,
@@ -73,13 +74,14 @@ def find_departures(fit: Result, prob: float) -> tuple[Departures, Departures]:
         C = fit.covariance()
         return _from_covariance(C, x, seen, center, averages, gain, rows, (by_block, by_pair))
     c, phi = fit_weights(x, seen, blocks)
+    negative = are_reversed(c, blocks)
     implied = weighted_averages(c, phi, seen, blocks)
     z, left = (
         _score(gain * averages, gain * e, rows - center) for e in (rho[blocks.codes], implied)
     )
     largest = _largest(z, averages, rho[blocks.codes])
     beyond = int((largest[0] > by_block).sum())
-    variables = Departures(*largest, by_block, beyond, left.max(axis=1), c < 0)
+    variables = Departures(*largest, by_block, beyond, left.max(axis=1), negative)
 
     found, beyond = [], 0
     for part, r, overlap in correlation_strips(x, seen):
@@ -91,7 +93,7 @@ def find_departures(fit: Result, prob: float) -> tuple[Departures, Departures]:
         found.append((*largest, _score(largest[2], implied, rows)))
         beyond += int((z > by_pair).sum())
     z, other, observed, expected, left = map(np.concatenate, zip(*found, strict=True))
-    against = (c < 0) | (c[other] < 0)
+    against = negative | negative[other]
     return variables, Departures(z, other, observed, expected, by_pair, beyond // 2, left, against)
 
 
@@ -131,6 +133,7 @@ def _from_replicates(fit: Result, limits: tuple[float, float]) -> tuple[Departur
     rows = seen.sum(axis=0)
     skewness = ratio((x**3).sum(axis=0) * np.sqrt(rows), (x**2).sum(axis=0) ** 1.5)
     c, phi = fit_weights(x, seen, blocks)
+    negative = are_reversed(c, blocks)
     weighted = weighted_averages(c, phi, seen, blocks)
 
     def strip(part: slice) -> list[tuple[np.ndarray, ...]]:
@@ -169,9 +172,9 @@ def _from_replicates(fit: Result, limits: tuple[float, float]) -> tuple[Departur
         for sort in zip(*map(strip, batches(n, 2 * n)), strict=True)
     )
     z, other, has, wants, left, beyond = variables
-    first = Departures(z, other, has, wants, limits[0], int((beyond > 0).sum()), left, c < 0)
+    first = Departures(z, other, has, wants, limits[0], int((beyond > 0).sum()), left, negative)
     z, other, has, wants, left, beyond = pairs
-    against = (c < 0) | (c[other] < 0)
+    against = negative | negative[other]
     return first, Departures(z, other, has, wants, limits[1], beyond.sum() // 2, left, against)
 
 

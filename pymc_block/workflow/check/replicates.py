@@ -6,6 +6,7 @@ covariates, groups and missing values. Their spread under one draw is sampling e
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -56,7 +57,7 @@ class Replicates:
         draws = whole[np.arange(count) * len(whole) // count]
         return cls(fit, table.values, draws, [(rows, x[draws]) for rows, x in model.pieces()])
 
-    @property
+    @cached_property
     def seen(self) -> np.ndarray:
         """Ones (T, n) where a value is observed, and else zeros."""
         return (~np.isnan(self.values)).astype(float)

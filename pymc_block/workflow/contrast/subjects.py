@@ -59,20 +59,20 @@ def _latent_correlations(fit: Fit) -> np.ndarray:
     Newton step along that slope finds the latent correlations that would give the observed ones.
     """
     tables, blocks = Replicates.of(fit, "contrast"), fit.partition
-    rng, draws = np.random.default_rng(0), np.resize(np.arange(len(tables.draws)), tables.count)
+    rng, each_draw = np.random.default_rng(0), tables.count // len(tables.draws)
     posterior, excess, covariances, variances = [], [], [], []
     for rows, piece in tables.pieces:
         assert isinstance(piece, OrdinalRows)
         values, seen, found = tables.values[rows], tables.seen[rows], []
-        for number in draws:
+        for number in range(len(piece)):
             one = piece[number : number + 1]
-            latent = one.latent.draw(len(values), rng)
+            latent = one.latent[np.zeros(each_draw, dtype=int)].draw(len(values), rng)
             both = np.concatenate([one.observe(latent, rng), values[None]])
             x = np.concatenate([one.latent.deviations(latent), one.deviations(both)])
             found.append(block_correlations(x, seen, blocks))
-        hidden, drawn, observed = np.swapaxes(found, 0, 1)
+        hidden, drawn, observed = map(np.vstack, np.split(np.array(found), [each_draw, -1], axis=1))
         posterior.append(hidden.mean(axis=0))
-        excess.append((observed - drawn).mean(axis=0))
+        excess.append(observed.mean(axis=0) - drawn.mean(axis=0))
         covariances.append(((hidden - posterior[-1]) * drawn).mean(axis=0))
         variances.append(hidden.var(axis=0))
     slope = ratio(np.nansum(covariances, axis=0), np.nansum(variances, axis=0))
