@@ -19,15 +19,18 @@ theme:
 nav:
   - Home: index.md
   - Tutorials:
+      - install.md
+      - first-model.md
       - quickstart.md
       - examples/questionnaire.md
       - examples/market.md
       - examples/regression.md
   - Guides:
+      - data.md
+      - checking.md
+      - results.md
       - own-models.md
       - gallery.md
-      - data.md
-      - results.md
       - comparing.md
       - covariates.md
       - ordinal.md
@@ -38,18 +41,23 @@ nav:
       - plots.md
       - integrations.md
       - algebra.md
+      - troubleshooting.md
   - Background:
       - model.md
       - priors.md
+      - methods.md
       - accuracy.md
       - performance.md
       - limits.md
+      - related.md
       - paper.md
   - Reference:
+      - glossary.md
       - api.md
       - formats.md
       - upgrading.md
       - architecture.md
+      - CONTRIBUTING.md
       - references.md
 exclude_docs: tools/
 hooks: [docs/tools/hooks.py]

@@ -1,6 +1,6 @@
 """Do five traits explain how 25 personality items correlate, and how do the traits correlate?
 
-The data are `psych::bfi`: 2,800 people's ratings, with gaps, from William Revelle's SAPA project.
+The data are `psych::bfi`: 2,800 people's ratings, from William Revelle's SAPA project.
 Run this with `make demo`.
 """
 

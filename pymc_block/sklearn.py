@@ -100,7 +100,7 @@ class BlockCovariance(EmpiricalCovariance):
         self.store_precision = store_precision
 
     def fit(self, X: TableLike, y: object = None) -> Self:
-        """Fit to rows X (T, n), in which NaN is a gap. ``y`` is ignored."""
+        """Fit to rows X (T, n), in which NaN is a missing value. ``y`` is ignored."""
         check_choice("store_precision", self.store_precision, (True, False))
         with fitting(self):
             self.location_, self.structured_covariance_ = fit_moments(self, read_training(self, X))

@@ -18,6 +18,7 @@ from scipy import stats
 
 import pymc_block as pb
 from docs.tools.samples import PAGES, ROOT, SAMPLE, printed_by
+from pymc_block._util.compat import ARVIZ_1
 
 PAGES_WITH_SAMPLES = [page for page in PAGES if "```python" in page.read_text()]
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]\d+)?(?!\w)")
@@ -58,6 +59,9 @@ def untrue_outputs(text):
     assert len(samples) == text.count("```python")
     shown = [sample["shown"] or "" for sample in samples]
     first = [printed_by(sample, names) for sample in samples]
+    for i, sample in enumerate(samples):
+        if not ARVIZ_1 and re.search(r"az\.compare.*elpd_diff", sample["code"]):
+            shown[i] = first[i]  # the manual shows ArviZ 1's signs and rounding
     if wrong := [(a, b) for a, b in zip(shown, first, strict=True) if words(a) != words(b)]:
         return wrong
     runs = {
@@ -139,6 +143,14 @@ def test_docstring_examples():
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: pymc_block\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
     assert sorted(listed) == sorted(pb.__all__)
+
+
+def test_every_public_name_is_in_a_sample_or_is_the_result_of_one():
+    code = "".join(x["code"] for page in PAGES for x in SAMPLE.finditer(page.read_text()))
+    used = set(re.findall(r"\bpb\.(\w+)", code))
+    calls = [getattr(pb, name) for name in used] + [pb.Track.forecast] * (".forecast(" in code)
+    results = " ".join(str(getattr(x, "__annotations__", {}).get("return")) for x in calls)
+    assert set(pb.__all__) - used - set(re.findall(r"\w+", results)) == set()
 
 
 def test_importing_changes_no_global_setting():

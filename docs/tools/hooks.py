@@ -1,4 +1,4 @@
-"""Adds to the site what lies outside docs/: the README as its home page, and the notebooks."""
+"""Adds to the site what lies outside docs/: the README, CONTRIBUTING.md and the notebooks."""
 
 import re
 from pathlib import Path
@@ -38,8 +38,16 @@ def relink(text):
     return re.sub(r"(\]\([\w/]+)\.ipynb", r"\1.md", text)
 
 
+def on_page_markdown(markdown, page, config, files):
+    """A page of docs/ reaches the notebooks and CONTRIBUTING.md without leaving the site."""
+    if "/" in page.file.src_uri:
+        return markdown
+    return relink(re.sub(r"\]\(\.\./", "](", markdown))
+
+
 def on_files(files, config):
     made = {"index.md": relink((ROOT / "README.md").read_text())}
+    made["CONTRIBUTING.md"] = relink((ROOT / "CONTRIBUTING.md").read_text())
     exporter = MarkdownExporter(raw_template=TEMPLATE, filters={"plain_table": plain_table})
     for path in sorted(ROOT.glob("examples/*.ipynb")):
         text, found = exporter.from_notebook_node(

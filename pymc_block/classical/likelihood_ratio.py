@@ -71,7 +71,7 @@ def lr_test(
     Parameters
     ----------
     data : table, shape (T, n)
-        A row per observation, without gaps.
+        A row per observation, with no missing value.
     coarse, fine : Partition or labels
         The null and the alternative. Each fine block lies within one coarse block.
     kind, center

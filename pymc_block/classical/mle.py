@@ -115,7 +115,7 @@ def mle(
     Parameters
     ----------
     data : table, shape (T, n)
-        A row per observation, without gaps. Rows that are entirely empty are passed over.
+        A row per observation, with no missing value. Entirely empty rows are passed over.
     blocks : Partition or labels
         The block of each column.
     kind : {"correlation", "covariance"}
@@ -136,7 +136,7 @@ def mle(
     Raises
     ------
     ValueError
-        If the data have gaps, or the likelihood has no maximum, as with more blocks than rows.
+        If values are missing, or the likelihood has no maximum, as with more blocks than rows.
 
     Examples
     --------
@@ -150,7 +150,7 @@ def mle(
     check_choice("center", center, (True, False))
     table, center = add_covariates(read_table(data), covariates, center=center)
     table, partition = read_sample(table, blocks, kind=kind, center=center)
-    table = require_complete(table, "mle", "use pymc_block.fit, which marginalises the gaps")
+    table = require_complete(table, "mle", "use pymc_block.fit, which takes missing values")
     residuals = None
     if table.covariates is not None:
         residuals = regress_table(table, center=center)[0]

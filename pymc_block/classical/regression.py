@@ -89,7 +89,7 @@ def cross_moment(
     Parameters
     ----------
     Z, X : tables, shapes (T, m) and (T, q)
-        A row per observation, without gaps. Rows are matched by index if both have one.
+        A row per observation, with no missing value. Rows are matched by index if both have one.
     z_blocks, x_blocks : Partition or labels
         The block of each column.
     center : bool

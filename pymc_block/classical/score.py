@@ -61,7 +61,7 @@ def score(
         Where to differentiate: an estimate's ``matrix``, with its means and scales held fixed,
         or any positive definite covariance.
     data : table, shape (T, n)
-        Any rows, without gaps. One that is entirely empty has a score of zero.
+        Any rows, with no missing value. One that is entirely empty has a score of zero.
     mu : float or vector of shape (n,), optional
         The mean, if it is not the estimate's, or for a matrix not zero.
     covariates : DataFrame, Series or array, optional

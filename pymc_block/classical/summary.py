@@ -39,7 +39,7 @@ def summarize_partitions(
     Parameters
     ----------
     data : table, shape (T, n)
-        A row per observation, without gaps.
+        A row per observation, with no missing value.
     partitions : dict, DataFrame or list
         Partitions by name, a column per partition, or a list of partitions.
     two_stage, center : bool

@@ -65,15 +65,31 @@ class _FactorDistribution(RowDistribution):
 
 
 class BlockFactorMvNormal(_FactorDistribution):
-    """Multivariate normal distribution whose variables follow their block and common factors.
+    r"""Multivariate normal distribution whose variables follow their block and common factors.
 
     Variable i, in block k, is μ_i + σ_i (w_i g_k + L_i f + e_i). The K block terms g and the q
-    factors f are jointly normal with covariance Φ, and each e_i is independent noise. So
+    factors f are jointly normal with covariance Φ, and each e_i is independent noise.
 
-        Σ = diag(σ) (B Φ B′ + diag(noise²)) diag(σ),    B = [weights · indicator, loadings]
+    $$
+    f(x) = (2\pi)^{-n/2} \det(\Sigma)^{-1/2}
+    \exp\left(-\tfrac12 (x-\mu)^\top \Sigma^{-1} (x-\mu)\right)
+    $$
+
+    $$
+    \Sigma = \mathrm{diag}(\sigma) \left(B \Phi B^\top + \mathrm{diag}(\text{noise}^2)\right)
+    \mathrm{diag}(\sigma)
+    $$
+
+    | | |
+    |---|---|
+    | Support | $x \in \mathbb{R}^n$ |
+    | Mean | $\mu$ |
+    | Variance | $\Sigma$ |
+
+    Row i of B has w_i in the column of its block, followed by its loadings L_i.
 
     With m = K + q, the log density of T rows costs O(nqT + m²T + m³), and each further pattern of
-    gaps O(nq² + m³).
+    missing values O(nq² + m³).
 
     With blocks, give ``partition``, ``weights``, and ``cov`` or ``chol``. Without blocks,
     ``loadings`` and ``noise`` alone give the low-rank covariance LL′ + diag(noise²).
@@ -143,10 +159,20 @@ class BlockFactorMvNormal(_FactorDistribution):
 
 
 class BlockFactorMvStudentT(_FactorDistribution):
-    """Multivariate Student-t distribution whose scale matrix has blocks and factors.
+    r"""Multivariate Student-t distribution whose scale matrix has blocks and factors.
 
-    A row is μ + z / √g, with z from `BlockFactorMvNormal` and g from χ²_ν / ν. Its mean is μ if
-    ν > 1, and its covariance is Σ ν / (ν − 2) if ν > 2.
+    $$
+    f(x) = \frac{\Gamma((\nu+n)/2)}{\Gamma(\nu/2) (\nu\pi)^{n/2} \det(\Sigma)^{1/2}}
+    \left(1 + \frac{(x-\mu)^\top \Sigma^{-1} (x-\mu)}{\nu}\right)^{-(\nu+n)/2}
+    $$
+
+    | | |
+    |---|---|
+    | Support | $x \in \mathbb{R}^n$ |
+    | Mean | $\mu$, if $\nu > 1$ |
+    | Variance | $\Sigma \nu / (\nu - 2)$, if $\nu > 2$ |
+
+    Σ is the matrix of `BlockFactorMvNormal`.
 
     Parameters
     ----------

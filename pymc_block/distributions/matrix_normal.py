@@ -53,12 +53,21 @@ class BlockMatrixNormalRV(RowRV):
 
 
 class BlockMatrixNormal(RowDistribution):
-    """Matrix normal distribution whose columns have a block covariance or correlation matrix.
+    r"""Matrix normal distribution whose columns have a block covariance or correlation matrix.
 
-    Use it for rows that are related by time, kinship or place. The value is a T × n matrix X with
-    the mean μ, whose cells have the covariances
+    Use it for rows that are related by time, kinship or place.
 
-        cov(X_si, X_tj) = R_st Σ_ij
+    $$
+    f(X) = \frac{\exp\left(-\tfrac12 \mathrm{tr}
+    \left[\Sigma^{-1} (X-\mu)^\top R^{-1} (X-\mu)\right]\right)}
+    {(2\pi)^{Tn/2} \det(R)^{n/2} \det(\Sigma)^{T/2}}
+    $$
+
+    | | |
+    |---|---|
+    | Support | $X \in \mathbb{R}^{T \times n}$ |
+    | Mean | $\mu$ |
+    | Variance | $\mathrm{cov}(X_{si}, X_{tj}) = R_{st} \Sigma_{ij}$ |
 
     Here R is the rows' covariance, and Σ is the matrix of `BlockMvNormal`. The log density costs
     O(T³ + T²n + K³). Only the product of R and Σ matters, so fix the size of one of the two, as a

@@ -53,11 +53,26 @@ class BlockMvStudentTRV(_BlockRV):
 
 
 class BlockMvNormal(RowDistribution):
-    """Multivariate normal distribution with a block covariance or correlation matrix.
+    r"""Multivariate normal distribution with a block covariance or correlation matrix.
 
-    A row is a vector of n real numbers, with mean μ and covariance
+    $$
+    f(x) = (2\pi)^{-n/2} \det(\Sigma)^{-1/2}
+    \exp\left(-\tfrac12 (x-\mu)^\top \Sigma^{-1} (x-\mu)\right)
+    $$
 
-        Σ = diag(σ) Q diag(A, λ_1 I, …, λ_K I) Q′ diag(σ)
+    $$
+    \Sigma = \mathrm{diag}(\sigma) Q \, \mathrm{diag}(A, \lambda_1 I, \dots, \lambda_K I)
+    Q^\top \mathrm{diag}(\sigma)
+    $$
+
+    | | |
+    |---|---|
+    | Support | $x \in \mathbb{R}^n$ |
+    | Mean | $\mu$ |
+    | Variance | $\Sigma$ |
+
+    Q is an orthogonal matrix that depends only on the partition. Given ``rho``, two variables in
+    the blocks k and l have the correlation ``rho[k, l]``, and the SDs ``sigma``.
 
     The log density of T rows costs O(nT + K²T + K³), and so do T draws.
 
@@ -122,10 +137,20 @@ class BlockMvNormal(RowDistribution):
 
 
 class BlockMvStudentT(RowDistribution):
-    """Multivariate Student-t distribution with a block scale matrix.
+    r"""Multivariate Student-t distribution with a block scale matrix.
 
-    A row is μ + z / √g, with z from `BlockMvNormal` and g from χ²_ν / ν. Its mean is μ if ν > 1,
-    and its covariance is Σ ν / (ν − 2) if ν > 2.
+    $$
+    f(x) = \frac{\Gamma((\nu+n)/2)}{\Gamma(\nu/2) (\nu\pi)^{n/2} \det(\Sigma)^{1/2}}
+    \left(1 + \frac{(x-\mu)^\top \Sigma^{-1} (x-\mu)}{\nu}\right)^{-(\nu+n)/2}
+    $$
+
+    | | |
+    |---|---|
+    | Support | $x \in \mathbb{R}^n$ |
+    | Mean | $\mu$, if $\nu > 1$ |
+    | Variance | $\Sigma \nu / (\nu - 2)$, if $\nu > 2$ |
+
+    Σ is the matrix of `BlockMvNormal`. All variables of a row are calm or volatile together.
 
     Parameters
     ----------

@@ -14,11 +14,15 @@ from pymc_block.workflow.compare.partitions import Comparison
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: On a linear axis, a difference is hard to read if another is this many times as large.
+_HIDDEN = 10
+
 
 def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     """``az.plot_compare`` of each partition's ``elpd_diff`` ± ``dse``, with the best on top.
 
-    A partition whose result is unreliable says so beside its name.
+    The figures stand on the right. If a distant partition would hide a close contest, the axis is
+    logarithmic beyond that contest. An unreliable result says so beside its name.
 
     Parameters
     ----------
@@ -52,12 +56,27 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
         name if reliable else f"{name} (unreliable)"
         for name, reliable in zip(as_text(table.index), table["reliable"], strict=True)
     ]
-    ax = Canvas.open(ax, (380, 50 + 24 * len(names)), (text_width(names, LARGEST_FONT) + 30, 45)).ax
+    ax = Canvas.open(
+        ax, (380, 50 + 24 * len(names)), (text_width(names, LARGEST_FONT) + 130, 70)
+    ).ax
     heights = _draw(table["elpd_diff"].to_numpy(), table["dse"].to_numpy(), ax)
     half = (heights[0] - heights[1]) / 2
     ax.set_yticks(heights, names, **LITERAL)
     ax.set(ylim=(heights[-1] - half, heights[0] + half), ylabel="")
-    ax.set_xlabel("elpd, as the difference to the best ± its standard error")
+    label = "elpd less the best, ± its standard error"
+    reach = (table["dse"] - table["elpd_diff"]).to_numpy()
+    if 0 < (closest := reach[reach > 0].min(initial=np.inf)) < reach.max() / _HIDDEN:
+        linear = 10 ** np.floor(np.log10(closest))
+        ax.set_xscale("symlog", linthresh=linear)
+        ax.set_xlim(
+            -2 * reach.max(), max(2 * (table["dse"] + table["elpd_diff"]).max(), linear / 3)
+        )
+        ax.xaxis.set_major_formatter(lambda x, _: f"{x:,.10g}".replace("-", "−"))
+        label += " (log scale)"
+    ax.set_xlabel(label)
+    for height, difference, error in zip(heights, table["elpd_diff"], table["dse"], strict=True):
+        text = f"{difference:,.1f} ± {error:,.1f}".replace("-", "−") if difference else "best"
+        ax.annotate(text, (1.02, height), xycoords=ax.get_yaxis_transform(), va="center", size=9)
     return ax
 
 

@@ -42,7 +42,7 @@ def plot_within(
         A result of `fit`, fresh or loaded from a netCDF file, or the trace of a PyMC model.
     estimate : Estimate, optional
         A result of `mle` with the same blocks. By default, the MLE for the fit's residuals and
-        ``kind``. Where there is none, as with gaps or Student-t rows, the legend says why.
+        ``kind``. Where there is none, as with missing values, the legend says why.
     prob : float
         The probability of each interval, which has equal tails.
     sort : bool
@@ -121,7 +121,7 @@ def _own_estimate(fit: Result) -> tuple[np.ndarray | None, str]:
         return None, "no MLE without observed_data"
     table, name = fit.observed.without_empty_rows(), "MLE"
     if table.has_gaps:
-        return None, "no MLE for data with gaps"
+        return None, "no MLE with missing values"
     values = table.values
     try:
         if table.covariates is None or table.groups is not None:

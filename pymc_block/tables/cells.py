@@ -117,7 +117,7 @@ def zeros_finding(table: Table, rows: np.ndarray, columns: np.ndarray) -> Findin
     which = "all columns are" if columns.all() else f"columns {table.name(columns)} are all"
     return Finding(
         f"{which} exactly 0 in {rows.sum()} of the rows ({quote(table.rows[rows], 3)}), as when a "
-        "market is closed or gaps were filled with zeros. That shrinks their SDs, and "
+        "market is closed or zeros stand for missing values. That shrinks their SDs, and "
         "passes for heavy tails; set those zeros to NaN, or drop the rows",
         bool(rows.mean() >= _FREQUENT),
     )

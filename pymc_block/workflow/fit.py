@@ -84,8 +84,8 @@ def fit(
     continuous : name or list of names, optional
         Under "ordinal", the columns that stay numbers.
     method : {"auto", "exact", "gibbs", "nuts"}
-        "exact" makes independent draws from the conjugate posterior. It needs normal rows without
-        gaps. "gibbs" and "nuts" sample one and the same posterior, but only the first takes
+        "exact" makes independent draws from the conjugate posterior. It needs complete normal
+        rows. "gibbs" and "nuts" sample one and the same posterior, but only the first takes
         `BlockFactors`. It is far faster, and compiles no model. "auto" is "exact" where that
         applies, and else "gibbs".
     center : bool

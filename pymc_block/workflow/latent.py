@@ -55,7 +55,7 @@ def latent_blocks(
     idata : InferenceData or DataTree
         A result of `fit`, or a trace. For an ordinal fit, all is on the latent scale.
     rows : table, shape (T, n), optional
-        The rows to score, which may have gaps. By default, those that were fitted.
+        The rows to score, which may have missing values. By default, those that were fitted.
     covariates : DataFrame, Series, dict or array, optional
         For a fit with covariates, whose residuals all of this describes: those of ``rows``.
     by : labels, optional

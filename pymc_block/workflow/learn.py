@@ -62,7 +62,7 @@ def learn_partition(
     Parameters
     ----------
     data : table, shape (T, n)
-        A row per observation. For the search, gaps are filled with draws from a factor model.
+        A row per observation. Missing values are filled with draws from a factor model.
     kind : {"correlation", "covariance"}
         For a covariance, the members of a block must also have the same variance.
     likelihood : {"normal", "studentt"}

@@ -34,6 +34,14 @@ def test_each_difference_and_its_error_stand_beside_the_name(comparison):
     assert_allclose(np.diff(np.array(bars)[..., 0]).ravel(), 2 * table["dse"], atol=1e-9)
 
 
+def test_a_close_contest_shows_beside_a_distant_one(comparison):
+    table = comparison.table.assign(elpd_diff=[0, -12, -9000], dse=[0, 5, 70])
+    ax = plot_comparison(replace(comparison, table=table))
+    best, close = (ax.transScale + ax.transLimits).transform([[0, 0], [-12, 0]])[:, 0]
+    assert best - close > 0.15
+    assert [x.get_text() for x in ax.texts] == ["best", "−12.0 ± 5.0", "−9,000.0 ± 70.0"]
+
+
 def test_an_unreliable_result_is_marked(comparison):
     doubted = replace(comparison, table=comparison.table.assign(reliable=[False, True, True]))
     assert ticks(plot_comparison(doubted).yaxis) == ["true (unreliable)", *doubted.table.index[1:]]

@@ -41,7 +41,7 @@ def test_an_estimate_is_matched_by_name_and_called_what_it_is(idata, data):
 
 def test_the_legend_says_why_there_is_no_mle(idata, data):
     for fit, reason in [
-        (edited(idata, data.mask(data > 4).values), "no MLE for data with gaps"),
+        (edited(idata, data.mask(data > 4).values), "no MLE with missing values"),
         (edited(idata, nu=5.0), "no MLE for Student-t rows"),
         (edited(idata, drop=["observed_data"]), "no MLE without observed_data"),
         (quick_fit(data[:4], LABELS), "the MLE does not exist"),

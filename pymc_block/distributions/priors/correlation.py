@@ -79,10 +79,26 @@ class BlockCorrelationRV(GraphRV):
 
 
 class BlockCorrelationPrior(Continuous):
-    """A prior for ``rho``, the K × K matrix of within- and between-block correlations.
+    r"""A prior for ``rho``, the K × K matrix of within- and between-block correlations.
 
-    Its support is every ``rho`` whose n × n matrix is positive definite, and its default transform
-    is `BlockCorrelation`. Give ``eta``, or ``partials="uniform"``, or ``center`` and ``strength``.
+    Give ``eta``, or ``partials="uniform"``, or ``center`` and ``strength``. The default transform
+    is `BlockCorrelation`. Let u_k be the variance of the average of block k, and R the correlation
+    matrix of the K averages. With ``eta``, the density is
+
+    $$
+    f(\rho) \propto \det(R)^{\eta-1} \prod_k u_k^{-(K-1)/2},
+    \qquad u_k = \frac{1 + (n_k-1)\rho_{kk}}{n_k},
+    \qquad R_{kl} = \frac{\rho_{kl}}{\sqrt{u_k u_l}}
+    $$
+
+    | | |
+    |---|---|
+    | Support | every ``rho`` whose n × n matrix is positive definite |
+    | Mean | $(n_k-2) / (2n_k-2)$ within a block, and 0 between blocks |
+    | Variance | $n_k^2 / 12(n_k-1)^2$ within a block, and $1 / 4(2\eta+K-1)$ between blocks |
+
+    That table is for ``eta`` and blocks of several variables. The other two forms give each u_k,
+    and each partial correlation in R, a beta distribution.
 
     With ``dims`` the blocks are in the order of the coords, and the distributions of this package
     follow that order. Without ``dims`` the blocks' labels become the coords. ``size``, ``shape``

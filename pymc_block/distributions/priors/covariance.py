@@ -54,10 +54,25 @@ def BlockCovariancePrior(
     partials: Partials = "lkj",
     size: Size = None,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """A prior for a block covariance matrix: A positive definite, and λ positive.
+    r"""A prior for a block covariance matrix: A positive definite, and λ positive.
 
     Give ``eta``, or else ``center`` and ``strength``. The model records ``{name}_A``,
     ``{name}_lam`` and the correlations ``{name}_rho``.
+
+    With a centre (A₀, λ₀), A is inverse-Wishart and each λ_k is inverse-gamma:
+
+    $$
+    f(A, \lambda) \propto \det(A)^{-(m+K+1)/2} e^{-s \, \mathrm{tr}(A_0 A^{-1})/2}
+    \prod_k \lambda_k^{-a_k-1} e^{-(a_k-1) \lambda_{0k} / \lambda_k}
+    $$
+
+    | | |
+    |---|---|
+    | Support | positive definite $A$, and positive $\lambda$ |
+    | Mean | $A_0$ and $\lambda_0$ |
+    | Variance | $2 A_{0,kk}^2 / (s-2)$ for $A_{kk}$; $\lambda_{0k}^2 / (a_k-2)$ for $\lambda_k$ |
+
+    For the ``strength`` s, m is K + 1 + s, and a_k is 1 + s (n_k − 1) / 2.
 
     Parameters
     ----------

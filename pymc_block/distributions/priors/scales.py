@@ -40,11 +40,24 @@ def BlockScalePrior(
     rho: TensorLike | None = None,
     size: Size = None,
 ) -> TensorVariable:
-    """A hierarchical prior for the scales ``sigma``: a level for each block, and ratios to it.
+    r"""A hierarchical prior for the scales ``sigma``: a level for each block, and ratios to it.
 
     The data fix σ_i √(1 − ρ_kk) far better than σ_i or ρ_kk. So n independent priors on the scales
     all pull the within-block correlations the same way. Here the logarithms of the ratios sum to
     zero in each block, and only one wide prior for each block bears on its level.
+
+    $$
+    \log \sigma_i = \log c_i + s (z_i - \bar z_k) + \log \frac{l_k}{\sqrt{1-\rho_{kk}}},
+    \qquad z_i \sim \mathcal{N}(0, 1), \qquad \log l_k \sim \mathcal{N}(0, 2^2)
+    $$
+
+    Here c is ``center`` and s is ``spread``. Without ``rho``, the last term is absent, and:
+
+    | | |
+    |---|---|
+    | Support | positive $\sigma$, with the geometric mean of $c$ in each block |
+    | Mean | $\log c_i$, for $\log \sigma_i$ |
+    | Variance | $s^2 (1 - 1/n_k)$, for $\log \sigma_i$ |
 
     Beside `BlockCorrelationPrior`, pass its ``rho``. Beside `BlockCovariancePrior` leave that out:
     the covariance supplies the levels, and each block keeps the geometric mean of ``center``.

@@ -1,4 +1,4 @@
-"""The prior for blocks with factors, on standardised columns. docs/factors.md has its outline.
+"""The prior for blocks with factors, on standardised columns. docs/priors.md has its outline.
 
     w_i ~ N(±1, t_k), either sign alike      t_k ~ InvGamma(3, b)
     L_ij ~ N(0, c_i τ_j)                     c_i ~ InvGamma(C, C),  τ_j ~ InvGamma(1/2, small)

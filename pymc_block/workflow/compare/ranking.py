@@ -26,8 +26,8 @@ class Comparison:
         A row per partition, best first. ``elpd`` is the summed held-out log density, ``se`` its
         standard error and ``p`` the effective number of parameters. ``elpd_diff`` (never positive)
         is the difference to the best, and ``dse`` its standard error. ``weight`` is ArviZ's
-        stacking weight. ``bic`` is the Gaussian MLE's, and NaN without one, as with gaps, factors,
-        groups or ordinal values. ``cv`` names the method, ``pareto_k`` is PSIS's largest, and
+        stacking weight. ``bic`` is the Gaussian MLE's, and NaN without one, as with missing values
+        or factors. ``cv`` names the method, ``pareto_k`` is PSIS's largest, and
         ``reliable`` is False where a warning said why. Standard errors and weights always rest on
         sums by row. For ordinal rows, ``mc_error`` is the error in ``elpd`` of simulating their
         probabilities.

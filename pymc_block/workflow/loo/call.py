@@ -78,7 +78,8 @@ def loo(
     ELPDData
         The cells of a row depend on each other, so its pointwise values (``elpd_i``, or ``loo_i``
         before ArviZ 1) are sums by row, and all standard errors come from those. ``elpd_cell`` and
-        ``pareto_k`` have the dims (obs, feature), with NaN in the gaps. ``unreliable`` is a table
+        ``pareto_k`` have the dims (obs, feature), with NaN for missing values. ``unreliable``
+        is a table
         of the cells whose k is too high. For a fit with ``scales="fixed"``,
         ``scale_optimism`` estimates how much too high that makes the elpd.
 
