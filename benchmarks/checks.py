@@ -132,12 +132,16 @@ def fmri(folder):
     idata = fit(subjects["diagnosis"], 0)
     ages = [excludes(pb.contrast(idata, along=shuffled("age"))) for _ in range(200)]
     print(f"shuffled ages: {np.mean(ages):.3f} of the intervals exclude zero")
-    plain = adjusted = 0
-    for seed in range(60):
+    found = []
+    for seed in range(180):
         idata = fit(shuffled("diagnosis"), seed)
-        plain += excludes(pb.contrast(idata, a, b, joint=True)).any()
-        adjusted += excludes(pb.contrast(idata, a, b, adjust=subjects["age"], joint=True)).any()
-    print(f"shuffled diagnoses with a joint finding, of 60: {plain}, and adjusted {adjusted}")
+        tables = (pb.contrast(idata, a, b, adjust=x, joint=True) for x in (None, subjects["age"]))
+        found.append([excludes(table).any() for table in tables])
+        if len(found) % 60 == 0:
+            print(
+                f"joint findings in {len(found)} shuffles, plain and adjusted:",
+                np.sum(found, axis=0),
+            )
 
 
 def panel_summary(folder):

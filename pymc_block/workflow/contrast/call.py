@@ -205,7 +205,7 @@ def _from_draws(
     mean, sd = table["mean"].to_numpy(), table["sd"].to_numpy()
     largest = np.abs((difference - mean) / sd).max(axis=1, initial=0.0)
     if joint:
-        reach = np.quantile(largest, prob) * sd
+        reach = np.quantile(largest, prob, method="weibull") * sd  # which holds for few draws too
         table["lower"] = np.minimum(table["lower"], mean - reach)
         table["upper"] = np.maximum(table["upper"], mean + reach)
     table.attrs["p_overall"] = _share(largest >= np.abs(mean / sd).max(initial=0.0))
