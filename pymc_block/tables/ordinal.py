@@ -39,7 +39,7 @@ def read_ordinal(data: TableLike, continuous: Hashable | Iterable[Hashable] | No
         table = replace(table, columns=None)
     numbers: list[np.ndarray] = []
     names: list[tuple[str, ...]] = []
-    for i, measured in enumerate(_read_continuous(table, continuous)):
+    for i, measured in enumerate(read_continuous(table, continuous)):
         column = table.values[:, i]
         known, text = declared.get(i) or (np.unique(column[~np.isnan(column)]), ())
         if measured and text:
@@ -94,7 +94,7 @@ def _refuse_unordered(frame: pd.DataFrame, column: pd.Series) -> None:
         )
 
 
-def _read_continuous(table: Table, continuous: Any) -> np.ndarray:
+def read_continuous(table: Table, continuous: Any) -> np.ndarray:
     """Which columns (n,) stay numbers."""
     measured = np.zeros(table.values.shape[1], dtype=bool)
     if continuous is None:

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_block.distributions.models.parts import Distributions, observe
+from pymc_block.distributions.models.parts import Distributions, observe, set_aside
 from pymc_block.distributions.ops.linalg import floats
 from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.model.ordinal.start import FirstGuess
@@ -37,17 +37,17 @@ def _(
     pm.Potential("latent_rows", density.sum())
 
     # What `Ordinal.finish` does to the draws of the Gibbs sampler.
-    unit = pt.where(ordinal, _set_aside("sigma"), 1.0)
+    unit = pt.where(ordinal, set_aside("sigma"), 1.0)
     if "mu" in model.named_vars:
-        cuts -= (intercept := _set_aside("mu"))[:, None]
+        cuts -= (intercept := set_aside("mu"))[:, None]
         if not ordinal.all():
             pm.Deterministic("mu", intercept * floats(~ordinal), dims=FEATURE)
     if not ordinal.all():
         pm.Deterministic("sigma", sigma / unit, dims=FEATURE)
     if "mu_average" in model.named_vars:
-        _set_aside("mu_average")
+        set_aside("mu_average")
     if "beta" in model.named_vars:
-        pm.Deterministic("beta", _set_aside("beta") / unit, dims=problem.dims["beta"])
+        pm.Deterministic("beta", set_aside("beta") / unit, dims=problem.dims["beta"])
     labels, places = known.layout
     i, j = np.nonzero(places >= 0)
     empty = pt.as_tensor(floats(np.full((len(places), len(labels)), np.nan)))
@@ -106,14 +106,3 @@ def _latent_rows(
     pm.Potential("latent_jacobian", pt.sum(pt.log(scale * (high - low)) - left - right))
     fixed = pt.as_tensor(floats(np.nan_to_num(values)))
     return pt.set_subtensor(fixed[t, i], mean[t, i] + scale * (left - right))
-
-
-def _set_aside(name: str) -> TensorVariable:
-    """Put "latent_" before the name of a variable that is on the unidentified scale."""
-    model, new = pm.modelcontext(None), f"latent_{name}"
-    variable = model.named_vars[new] = model.named_vars.pop(name)
-    model.named_vars_to_dims[new] = model.named_vars_to_dims.pop(name)
-    if (value := model.rvs_to_values.get(variable)) is not None:
-        value.name = new + value.name.removeprefix(name)
-    variable.name = new
-    return variable

@@ -63,3 +63,14 @@ def _(
 ) -> None:
     nu = pm.Gamma("nu", floats(NU_SHAPE), floats(NU_RATE))
     rows.student("x", nu=nu, mu=mu, **rows.arguments, observed=table.values, dims=(OBS, FEATURE))
+
+
+def set_aside(name: str) -> TensorVariable:
+    """Put "latent_" before the name of a variable that is on the unidentified scale."""
+    model, new = pm.modelcontext(None), f"latent_{name}"
+    variable = model.named_vars[new] = model.named_vars.pop(name)
+    model.named_vars_to_dims[new] = model.named_vars_to_dims.pop(name)
+    if (value := model.rvs_to_values.get(variable)) is not None:
+        value.name = new + value.name.removeprefix(name)
+    variable.name = new
+    return variable

@@ -1,14 +1,13 @@
 """A first guess at the latent rows. The default priors rest on it, as they would on the data."""
 
 from dataclasses import dataclass
+from itertools import islice
 from typing import Self
 
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_block.algebra.rotation import project
-from pymc_block.model.blocks.moments import Moments
-from pymc_block.model.blocks.shrinkage import choose_shrinkage
+from pymc_block.model.augmented.imputation import stochastic_em
 from pymc_block.model.problem import Problem
 from pymc_block.tables.ordinal_categories import Categories
 
@@ -115,32 +114,13 @@ def _impute(
     rounds: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Latent rows by stochastic EM (Celeux and Diebolt, 1985), with the cutpoints held.
+    """Latent rows by stochastic EM, with the cutpoints held.
 
     The correlations of normal scores are too low, and for rare outcomes several times so.
     """
-    # These load Numba.
-    from pymc_block.model.ordinal.imputation import impute
-    from pymc_block.numerics.rows import ConditionalRows
+    from pymc_block.model.ordinal.imputation import impute  # loads Numba
 
-    blocks, (T, n) = problem.partition, latent.shape
-    order = blocks.indicator.indices
+    order = problem.partition.indicator.indices
     answers = margins.codes[order], categories.counts[order], margins.bounds[order]
-    back, gaps, filled = np.argsort(order), ~problem.observed, np.zeros((T, n))
-    rows = ConditionalRows.of(np.zeros((n, T)), blocks.sizes, np.zeros(T, np.intp))
-    for _ in range(rounds):
-        residual = problem.mean.shrunk_residuals(problem, latent)
-        residual = residual - np.nanmean(residual, axis=0)
-        theta = 1 / np.nanstd(residual, axis=0)
-        residual = np.where(gaps, filled, residual)
-        y0, within = project(residual * theta, blocks)[:2]
-        moments = Moments(y0.T @ y0, within.sum(axis=0), T, blocks.sizes)
-        A, lam = choose_shrinkage(moments, None, 1.0).prior.update(moments).typical()
-        rows.cells[:], rows.theta[:] = residual.T[order], theta[order]
-        rows.lam[0], rows.inverse[0] = lam, np.linalg.inv(A)
-        rows.sums[:] = (y0 * np.sqrt(blocks.sizes)).T
-        values = np.nan_to_num(np.ascontiguousarray(latent.T[order]), copy=False)
-        impute(rows, *answers, values, rng)
-        filled = rows.cells[back].T
-        latent = np.where(gaps, np.nan, values[back].T)
-    return np.ascontiguousarray(latent)
+    each = stochastic_em(problem, latent, lambda rows, values: impute(rows, *answers, values, rng))
+    return next(islice(each, rounds - 1, None))

@@ -6,11 +6,12 @@ the rows b_j of B, x_i given the others has the precision v = p_i + b_i'Cb_i and
 loop serves both a Gibbs sampler, and drawing each variable given only the earlier ones.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
+from pymc_block.labels.partition import Partition
 from pymc_block.numerics import normal
 
 _LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
@@ -36,6 +37,13 @@ class CodedRows(NamedTuple):
     counts: np.ndarray
     values: np.ndarray
     blocks: np.ndarray
+
+    @classmethod
+    def of(
+        cls, blocks: Partition, values: np.ndarray, codes: np.ndarray, counts: np.ndarray
+    ) -> Self:
+        """From ``values`` (T, n)."""
+        return cls(codes, counts, np.array(values.T, order="C"), np.array(blocks.codes, np.intp))
 
 
 @compiled

@@ -1,0 +1,1 @@
+"""What all observations share whose latent values must be drawn or integrated out."""
