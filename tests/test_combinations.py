@@ -14,6 +14,7 @@ from tests.workflow.helpers import QUIET, SAMPLE, load
 CODES = np.repeat([0, 1], 4)
 RHO = np.array([[0.6, 0.2], [0.2, 0.4]])
 T, EFFECT = 300, 0.7
+LATENT = ["ordinal", "poisson", "censored"]
 #: The chains are too short to be judged.
 pytestmark = pytest.mark.filterwarnings("ignore:the posterior is unreliable")
 
@@ -31,6 +32,11 @@ def study(rng, *, covariates=False, likelihood="normal", by=False, gaps=False):
         x += 0.5 * (options["by"] == "b").to_numpy()[:, None]
     if likelihood == "ordinal":
         x = np.digitize(x, [-1, 0, 1]).astype(float)
+    if likelihood == "poisson":
+        options["exposure"] = pd.Series(rng.lognormal(1, 0.5, T))
+        x = rng.poisson(np.exp(x) * options["exposure"].to_numpy()[:, None]).astype(float)
+    if likelihood == "censored":
+        x, options = x.clip(-0.3, 2), options | {"likelihood": "normal", "censored": (-0.3, 2)}
     if gaps:
         x[rng.random(x.shape) < 0.05] = np.nan
     return pd.DataFrame(x, columns=list("ABCDEFGH")), options
@@ -46,23 +52,29 @@ def check(data, blocks, options, path, **more):
         draws = idata.posterior[name]
         assert (abs(draws.mean(SAMPLE) - value) < 5 * draws.std(SAMPLE)).all(), name
         assert (draws.std(SAMPLE) < 0.1).all(), name
-    known = {name: options[name][:20] for name in ("covariates", "by") if name in options}
+    known = {
+        name: options[name][:20] for name in ("covariates", "by", "exposure") if name in options
+    }
     scores = pb.log_predictive(idata, data[:20], **known)
     shuffled = data[:20].apply(lambda x: np.roll(x, ord(x.name)))
     assert scores.sum() > pb.log_predictive(idata, shuffled, **known).sum()
     assert pb.predict(idata, data[:20], draws=2, **known).notnull().all()
+    few = idata.sel(draw=slice(None, None, 10))
+    assert pb.predict(few, data[:20], expected=True, **known).notnull().all()
+    assert pb.latent_blocks(few, data[:20], **known)["scores"].notnull().all()
+    assert pb.summary(idata).misfit["srmr"] < 0.1
 
 
 @pytest.mark.parametrize(
     ("covariates", "likelihood", "by"),
-    list(product([False, True], ["normal", "studentt", "ordinal"], [False, True])),
+    list(product([False, True], ["normal", "studentt", *LATENT], [False, True])),
 )
 def test_in_the_gibbs_sampler_all_combine(covariates, likelihood, by, rng, tmp_path):
     data, options = study(rng, covariates=covariates, likelihood=likelihood, by=by, gaps=True)
     check(data, CODES, options, tmp_path)
 
 
-@pytest.mark.parametrize("likelihood", ["studentt", "ordinal"])
+@pytest.mark.parametrize("likelihood", ["studentt", *LATENT])
 def test_factors_take_covariates_with_any_observation(likelihood, rng, tmp_path):
     data, options = study(rng, covariates=True, likelihood=likelihood, gaps=True)
     check(data, pb.BlockFactors(CODES, 1), options, tmp_path)
@@ -89,6 +101,10 @@ def test_the_rest_is_refused_or_has_no_such_argument(rng):
     ratings, by = study(rng, likelihood="ordinal")[0], np.arange(T) % 2
     for call, arguments, options, message in [
         (pb.fit, [CODES], {"method": "exact", "likelihood": "ordinal"}, "no exact posterior"),
+        (pb.fit, [CODES], {"method": "exact", "likelihood": "poisson"}, "no exact posterior"),
+        (pb.fit, [CODES], {"method": "exact", "censored": (0, None)}, "no exact posterior"),
+        (pb.learn_partition, [], {"likelihood": "poisson"}, "likelihood"),
+        (pb.track, [CODES], {"likelihood": "poisson"}, "likelihood"),
         (pb.fit, [CODES], {"method": "exact", "by": by}, "exact"),
         (pb.fit, [pb.BlockFactors(CODES)], {"by": by}, "BlockFactors"),
         (pb.block_model, [pb.BlockFactors(CODES)], {"by": by}, "BlockFactors"),
@@ -98,9 +114,9 @@ def test_the_rest_is_refused_or_has_no_such_argument(rng):
         with pytest.raises(ValueError, match=message):
             call(ratings, *arguments, **options)
     absent = {
-        pb.mle: {"likelihood", "by"},
-        pb.learn_partition: {"by"},
-        pb.track: {"covariates", "by"},
+        pb.mle: {"likelihood", "by", "censored"},
+        pb.learn_partition: {"by", "censored"},
+        pb.track: {"covariates", "by", "censored"},
     }
     for call, names in absent.items():
         assert not names & set(inspect.signature(call).parameters)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 Kind: TypeAlias = Literal["correlation", "covariance"]
 Likelihood: TypeAlias = Literal["normal", "studentt"]
-FitLikelihood: TypeAlias = Literal["normal", "studentt", "ordinal"]
+FitLikelihood: TypeAlias = Literal["normal", "studentt", "ordinal", "poisson"]
 Scales: TypeAlias = Literal["auto", "sampled", "fixed"]
 Method: TypeAlias = Literal["auto", "exact", "gibbs", "nuts"]
 Given: TypeAlias = Literal["other_blocks", "all"]
@@ -30,6 +30,10 @@ Seed: TypeAlias = (
 TableLike: TypeAlias = "pd.DataFrame | xr.Dataset | Mapping[Any, Any] | ArrayLike"
 #: A value of each covariate for each row.
 CovariatesLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, Any] | ArrayLike
+#: One number, or a value for each row or for each cell.
+ExposureLike: TypeAlias = "TableLike | None"
+#: A lower and an upper limit. Each is None, a number, or one for each column.
+Limits: TypeAlias = tuple[Any, Any] | None
 Name: TypeAlias = Hashable
 
 

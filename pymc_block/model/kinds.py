@@ -7,6 +7,9 @@ from pymc_block._util.messages import check_choice, check_positive
 from pymc_block._util.types import FitLikelihood, Kind, Scales
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.labels.partition import Partition
+from pymc_block.model.augmented.part import Augmented
+from pymc_block.model.censored.part import Censored
+from pymc_block.model.counts.part import Poisson
 from pymc_block.model.groups.part import ByGroup
 from pymc_block.model.observation import Normal, StudentT
 from pymc_block.model.ordinal.part import Ordinal
@@ -30,7 +33,7 @@ P = TypeVar("P", bound=Part)
 #: A stored fit has the first kind of each that recognises it.
 MEANS: tuple[type[Mean], ...] = (LinearMean, Mean)
 STRUCTURES: tuple[type[Structure], ...] = (BlocksWithFactors, Blocks)
-OBSERVATIONS: tuple[type[Observation], ...] = (Normal, StudentT, Ordinal)
+OBSERVATIONS: tuple[type[Observation], ...] = (Censored, Normal, StudentT, Ordinal, Poisson)
 GROUPINGS: tuple[type[Grouping], ...] = (ByGroup, Grouping)
 
 
@@ -71,12 +74,21 @@ def make_problem(
     table = table.without_empty_rows()
     scales = options.scales
     observation: Observation = StudentT() if options.likelihood == "studentt" else Normal()
-    if options.likelihood == "ordinal":
-        if table.categories is None:
-            raise ValueError("likelihood='ordinal' is for fit, block_model and compare_partitions")
+    if options.likelihood in ("ordinal", "poisson") and not table.augmented:
+        raise ValueError(
+            f"likelihood={options.likelihood!r} is for fit, block_model and compare_partitions"
+        )
+    if table.categories is not None:
         observation = Ordinal(table.categories)
         if scales == "auto" and factors is None and table.categories.counts.all():
             scales = "fixed"  # the cutpoints take their place
+    free_scales = options.kind == "correlation" and scales != "fixed"
+    if table.counts is not None:
+        observation = Poisson(table.counts, free_scales=free_scales)
+    elif table.limits is not None:
+        observation = Censored(table.limits, free_scales=free_scales)
+    if isinstance(observation, Augmented) and free_scales and factors is None:
+        scales = "fixed"  # the expansions take their place
     matrix = partition, options.kind, scales, prior_center, options.prior_strength
     structure = Blocks(*matrix) if factors is None else BlocksWithFactors(*matrix, factors)
     mean = Mean(options.center)

@@ -223,6 +223,10 @@ class Observation(Part):
         """The columns (n,) whose location and scale the data do not identify."""
         return np.zeros(problem.partition.n, dtype=bool)
 
+    def discrete(self, n: int) -> np.ndarray:
+        """Which of the n columns have probabilities, and no density."""
+        return np.zeros(n, dtype=bool)
+
     def sweeps(self, problem: "Problem") -> int:
         """How many sweeps of a Gibbs sampler make one draw."""
         return 1

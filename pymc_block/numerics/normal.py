@@ -69,7 +69,7 @@ def _polynomial(_: Any, coefficients: Any, x: Any) -> Any:
 
 
 @subroutine
-def _log(x: float) -> float:
+def log(x: float) -> float:
     """The logarithm of a positive, normal number, from its exponent and mantissa."""
     exponent = (np.float64(x * 2**0.5).view(np.int64) >> 52) - 1023
     mantissa = np.int64(np.float64(x).view(np.int64) - (exponent << 52)).view(np.float64)
@@ -78,12 +78,23 @@ def _log(x: float) -> float:
 
 
 @subroutine
-def _bell(size: float) -> float:
-    """exp(−size² / 2) for a size up to `FAR`, as a whole power of two times the rest."""
-    power = size * size * (-0.5 / _LOG_2)
+def _exp2(power: float) -> float:
+    """2^power for a size up to 1,000, as a whole power of two times the rest."""
     whole = np.floor(power + 0.5)
     scale = np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
     return _polynomial(_EXP2, power - whole) * scale
+
+
+@subroutine
+def exp(x: float) -> float:
+    """It stops rising and falling at ±600, so that products of it stay finite."""
+    return _exp2(min(max(x, -600.0), 600.0) * (1 / _LOG_2))
+
+
+@subroutine
+def _bell(size: float) -> float:
+    """exp(−size² / 2) for a size up to `FAR`."""
+    return _exp2(size * size * (-0.5 / _LOG_2))
 
 
 @subroutine
@@ -128,7 +139,7 @@ def standard_normals(out: np.ndarray, rng: np.random.Generator) -> None:
     half = len(out) // 2
     first, second = out[:half], out[half:]
     for t in range(half):
-        first[t] = np.sqrt(-2 * _log(first[t]))
+        first[t] = np.sqrt(-2 * log(first[t]))
     for t in range(half):
         radius, turn = first[t], second[t] - 0.5
         first[t] = radius * _polynomial(_COS, turn * turn - 0.125)
@@ -194,14 +205,14 @@ def interval_mass(
 def log_sum(mass: np.ndarray) -> float:
     total = 0.0
     for t in range(len(mass)):
-        total += _log(mass[t])
+        total += log(mass[t])
     return total
 
 
 @subroutine
 def logs(mass: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(mass)):
-        out[t] = _log(mass[t])
+        out[t] = log(mass[t])
 
 
 @subroutine
@@ -215,7 +226,7 @@ def truncated(
     for t in range(len(u)):
         below[t] += u[t] * mass[t]
     for t in range(len(u)):
-        mass[t] = np.sqrt(-2 * _log(max(min(below[t], 1 - below[t]), TINY)))
+        mass[t] = np.sqrt(-2 * log(max(min(below[t], 1 - below[t]), TINY)))
     for t in range(len(u)):
         mass[t] *= _polynomial(_QUANTILE, 1 / np.sqrt(mass[t]) - (_S_LOW + _S_HIGH) / 2)
     for t in range(len(u)):

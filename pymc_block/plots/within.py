@@ -115,8 +115,8 @@ def _own_estimate(fit: Result) -> tuple[np.ndarray | None, str]:
         return None, "no MLE for parameters that differ by row"
     if fit.nu() is not None:
         return None, "no MLE for Student-t rows"
-    if fit.discrete.any():
-        return None, "no MLE for ordinal values"
+    if fit.augmented:
+        return None, f"no MLE for {'latent' if fit.categories is None else 'ordinal'} values"
     if fit.observed is None:
         return None, "no MLE without observed_data"
     table, name = fit.observed.without_empty_rows(), "MLE"

@@ -129,8 +129,9 @@ def sparse_finding(profile: Profile, columns: np.ndarray) -> Finding:
     return Finding(
         f"column {profile.table.name(columns)} is exactly 0 in {share:.0%} of the rows. No normal "
         "or Student-t distribution has so many zeros, so correlations come out too weak, and "
-        "intervals too narrow. If a zero means absence, fit np.sign(data) with "
-        "likelihood='ordinal'; if it stands for a missing value, set it to NaN",
+        "intervals too narrow. For counts, fit with likelihood='poisson'. If a zero means too "
+        "little to detect, pass censored=(0, None). For presence alone, fit np.sign(data) with "
+        "likelihood='ordinal'. If a zero stands for a missing value, set it to NaN",
         bool(columns.mean() >= 0.5),
     )
 

@@ -84,7 +84,7 @@ def screen_dependence(
             "zero, which then passes for correlation; subtract the means, or use center=True",
             True,
         )
-    if (tied := dependence.constant_sum(profile, partition)).any():
+    if table.counts is None and (tied := dependence.constant_sum(profile, partition)).any():
         yield Finding(
             f"the table is singular: {'all columns' if tied.all() else 'those of a block'} "
             f"({table.name(tied)}) add up to a constant in every row, as after subtracting each "

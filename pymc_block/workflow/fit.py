@@ -10,9 +10,11 @@ from pymc_block._util.messages import check_choice, read_seed, warn, warning_onc
 from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import (
     CovariatesLike,
+    ExposureLike,
     FitLikelihood,
     FitResult,
     Kind,
+    Limits,
     Method,
     Name,
     Scales,
@@ -47,6 +49,8 @@ def fit(
     kind: Kind = "correlation",
     likelihood: FitLikelihood = "normal",
     continuous: Name | Iterable[Name] | None = None,
+    exposure: ExposureLike = None,
+    censored: Limits = None,
     method: Method = "auto",
     center: bool = True,
     by: GroupsLike = None,
@@ -76,13 +80,21 @@ def fit(
     kind : {"correlation", "covariance"}
         A block correlation leaves each variable its own variance. A block covariance has one
         variance per block.
-    likelihood : {"normal", "studentt", "ordinal"}
+    likelihood : {"normal", "studentt", "ordinal", "poisson"}
         For Student-t rows, the degrees of freedom ``nu`` are inferred. "ordinal" is a multivariate
         probit for ratings and for answers of yes or no: integers, booleans or ordered categoricals.
         ``rho`` is then the latent (polychoric) correlation, and ``cutpoints`` take the place of
         ``mu`` and ``sigma``. A category's cutpoint is the top of its standard normal interval.
+        "poisson" is for counts, whose log rates are latent normal values. ``rho``, ``mu`` and
+        ``sigma`` then describe those log rates.
     continuous : name or list of names, optional
-        Under "ordinal", the columns that stay numbers.
+        Under "ordinal" or "poisson", the columns that stay numbers.
+    exposure : number, Series or table, optional
+        Under "poisson", what multiplies each rate, such as the reads, the area or the time. Give a
+        value for each row or for each cell, and not its logarithm. It is matched by name.
+    censored : (lower, upper), optional
+        For normal rows: a value at or beyond a limit is known only to lie there. Each limit is
+        None, a number, or a Series or dict with one for each column that has a limit.
     method : {"auto", "exact", "gibbs", "nuts"}
         "exact" makes independent draws from the conjugate posterior. It needs complete normal
         rows. "gibbs" and "nuts" sample one and the same posterior, but only the first takes
@@ -127,8 +139,8 @@ def fit(
         How many threads run the chains. The default is one for each core, up to ``chains``. The
         draws do not depend on it.
     log_likelihood : bool
-        Store each row's log density under each draw, which ``az.loo`` needs. An ordinal fit has
-        none; `loo` scores its cells.
+        Store each row's log density under each draw, which ``az.loo`` needs. A fit of ordinal
+        values, counts or censored values has none; `loo` scores its cells.
     random_seed : int or Generator, optional
         Makes the result reproducible. Fits of different rows are independent even under one seed.
     progressbar : bool
@@ -154,7 +166,7 @@ def fit(
     sampling, rng = Sampling(draws, chains, tune, target_accept, cores), read_seed(random_seed)
     check_choice("log_likelihood", log_likelihood, (True, False))
     with warning_once() as messages:
-        table, options = read_data(data, options, covariates, continuous, by)
+        table, options = read_data(data, options, covariates, continuous, by, exposure, censored)
         problem = read_problem(table, blocks, options, prior_center)
         engine = choose_engine(problem, method, sampling)
         log_likelihood = log_likelihood and problem.observation.has_density

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import quote, warn, warning_once
 from pymc_block._util.threads import one_blas_thread
-from pymc_block._util.types import CovariatesLike, FitResult, TableLike
+from pymc_block._util.types import CovariatesLike, ExposureLike, FitResult, TableLike
 from pymc_block.labels.partition import Partition
 from pymc_block.model.latent.measurement import Measurement, block_measurement, measurement
 from pymc_block.model.latent.scores import row_scores
@@ -39,6 +39,7 @@ def latent_blocks(
     *,
     covariates: CovariatesLike | None = None,
     by: GroupsLike = None,
+    exposure: ExposureLike = None,
     group: Hashable = None,
     model: "Model | None" = None,
     var_name: str | None = None,
@@ -60,6 +61,8 @@ def latent_blocks(
         For a fit with covariates, whose residuals all of this describes: those of ``rows``.
     by : labels, optional
         For a fit with ``by``: the groups of ``rows``. A row's scores are relative to its group.
+    exposure : number, Series or table, optional
+        For a fit of counts: the exposure of the new rows, as `fit` takes it.
     group : label, optional
         For a fit with ``by``: describe this group and its rows, and not the common matrix.
     model : pymc.Model, optional
@@ -90,11 +93,13 @@ def latent_blocks(
     result = read_result(idata, model, var_name, group)
     blocks = result.partition
     if rows is not None:
-        table = result.describe(result.read_rows(rows), covariates, by)
+        table = result.expose(result.describe(result.read_rows(rows), covariates, by), exposure)
         warn_of(screen_new_rows(table, result.observed, result.discrete))
         scored = result.rows(table)
-    elif covariates is not None or by is not None:
-        raise ValueError("covariates and by describe new rows; pass rows too, or leave them out")
+    elif any(x is not None for x in (covariates, by, exposure)):
+        raise ValueError(
+            "exposure, covariates and by describe new rows; pass rows too, or leave them out"
+        )
     else:
         table, scored = result.require_rows("latent_blocks"), result.rows()
     check_memory(
@@ -142,6 +147,9 @@ def _with_columns_reversed(result: Result) -> Measurement | None:
         f"column {table.name(against, 12)} moves against the rest of its block, which plain blocks "
         "cannot describe"
     )
+    if table.counts is not None or table.limits is not None:
+        warn(f"{cause}, so the results are too low; fit pymc_block.BlockFactors")
+        return None
     if not isinstance(result, Fit) or result.model.grouping.attach(table).groups is not None:
         warn(f"{cause}, so the results are too low; reverse it in the data, and fit again")
         return None

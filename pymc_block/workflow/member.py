@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pymc_block._util.types import CovariatesLike, Kind, TableLike
+from pymc_block._util.types import CovariatesLike, ExposureLike, Kind, TableLike
 from pymc_block.algebra.factored import Covariance
 from pymc_block.engines.base import Posterior
 from pymc_block.engines.groups.base import at_place, by_group, of_member, with_canonical
@@ -63,6 +63,10 @@ class Member(Result):
         return self.fit.discrete
 
     @property
+    def augmented(self) -> bool:
+        return self.fit.augmented
+
+    @property
     def categories(self) -> Categories | None:
         return self.fit.categories
 
@@ -94,6 +98,9 @@ class Member(Result):
 
     def default_rows(self, covariates: CovariatesLike | None) -> pd.Index:
         return self.fit.default_rows(covariates)
+
+    def expose(self, new: Table, exposure: ExposureLike) -> Table:
+        return self.fit.expose(new, exposure)
 
     def describe(
         self, new: Table, covariates: CovariatesLike | None, by: GroupsLike = None

@@ -16,9 +16,11 @@ from pymc_block._util.compat import get_group
 from pymc_block._util.messages import quote, warn, warning_once
 from pymc_block._util.types import (
     CovariatesLike,
+    ExposureLike,
     FitLikelihood,
     FitResult,
     Kind,
+    Limits,
     Name,
     Scales,
     TableLike,
@@ -67,6 +69,8 @@ def block_model(
     kind: Kind = "correlation",
     likelihood: FitLikelihood = "normal",
     continuous: Name | Iterable[Name] | None = None,
+    exposure: ExposureLike = None,
+    censored: Limits = None,
     center: bool = True,
     by: GroupsLike = None,
     covariates: CovariatesLike | None = None,
@@ -82,7 +86,7 @@ def block_model(
     ``rho``, ``sigma``, ``mu``, ``nu`` and ``beta`` that exist. With groups, ``group_rho``,
     ``group_scale`` and ``group_shift`` replace ``rho``. ``covariates`` and ``group_index`` are
     data for ``pm.set_data``. It has no priors, so it cannot be sampled. For `BlockFactors` or
-    ordinal values, use `predict` and `log_predictive` instead.
+    latent values, use `predict` and `log_predictive` instead.
 
     ``block_model(data, blocks)`` is for sampling. It records ``rho``, ``A``, ``lam``, ``sigma``,
     ``mu`` and ``nu`` as `fit` does, and observes ``x``. Every sampler starts it at the MLE, or at a
@@ -91,14 +95,14 @@ def block_model(
     For `BlockFactors` it is the model of the Gibbs sampler, and records ``weights`` in place of
     ``A`` and ``lam``. Only the weights' signs start from the data. It suits small problems.
 
-    So does ``likelihood="ordinal"``, under which every cell has a latent variable and nothing is
-    observed. The data do not identify the variables whose names begin with ``latent_``.
+    So do ordinal values, counts and censored values, under which cells have latent variables and
+    nothing is observed. Variables whose names begin with ``latent_`` serve only the sampler.
 
     Parameters
     ----------
     data : table, or a result of `fit`
         A fit takes no other argument.
-    blocks, kind, likelihood, continuous, center, by, covariates, pool
+    blocks, kind, likelihood, continuous, exposure, censored, center, by, covariates, pool
         As for `fit`.
     scales, prior_center, prior_strength
         As for `fit`.
@@ -126,7 +130,7 @@ def block_model(
             "and pass those draws to PyMC's function"
         )
     options = Options(kind, likelihood, center, scales, prior_strength, pool)
-    table, options = read_data(data, options, covariates, continuous, by)
+    table, options = read_data(data, options, covariates, continuous, by, exposure, censored)
     problem = read_problem(table, blocks, options, prior_center)
     problem.check()
     warn_of_findings(table, problem.partition, options, signs=not problem.structure.signed)
@@ -147,7 +151,11 @@ def _has_posterior(data: object) -> bool:
 def _model_of_fit(idata: object) -> pm.Model:
     fit = Fit.read(idata)
     if fit.model.structure.signed or not fit.model.observation.has_density:
-        what = "BlockFactors" if fit.model.structure.signed else "ordinal values"
+        what = (
+            "BlockFactors"
+            if fit.model.structure.signed
+            else "ordinal values, counts or censored values"
+        )
         raise ValueError(
             f"block_model cannot give the model of a fit with {what}; use "
             "pymc_block.predict(idata) for new rows, pymc_block.log_predictive(idata, rows) for "

@@ -11,12 +11,13 @@ from pymc_block._util.batches import batches
 from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import check_choice, check_count, quote, read_seed, warn
 from pymc_block._util.threads import one_blas_thread
-from pymc_block._util.types import CovariatesLike, FitResult, Seed, TableLike
+from pymc_block._util.types import CovariatesLike, ExposureLike, FitResult, Seed, TableLike
 from pymc_block.labels.containers import has_row_labels
 from pymc_block.model.ordinal.part import CATEGORY
 from pymc_block.model.rows import RowModel, Which
 from pymc_block.tables import Table, read_new_rows, warn_of
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
+from pymc_block.tables.counts import exposure_rows
 from pymc_block.tables.groups import GroupsLike
 from pymc_block.tables.new_row_screening import screen_new_rows
 from pymc_block.tables.ordinal_categories import Categories
@@ -36,6 +37,7 @@ def log_predictive(
     *,
     covariates: CovariatesLike | None = None,
     by: GroupsLike = None,
+    exposure: ExposureLike = None,
     model: "Model | None" = None,
     var_name: str | None = None,
 ) -> pd.Series:
@@ -58,6 +60,8 @@ def log_predictive(
     by : labels, optional
         For a fit with ``by``: the group of each new row, or one label for all. A label that the fit
         has not seen is a new group, and so by default are all the rows.
+    exposure : number, Series or table, optional
+        For a fit of counts: the exposure of the new rows, as `fit` takes it.
     model : pymc.Model, optional
         For a trace: the model that was sampled. The default is the one on the context stack. If
         its mean differs by row, first give its data the new rows' values with ``pm.set_data``.
@@ -67,7 +71,7 @@ def log_predictive(
     Returns
     -------
     Series, shape (T,)
-        For an ordinal fit these are log probabilities, with the latent values integrated out by
+        For ordinal values, counts and censored values, the latent values are integrated out by
         simulation. Its ``attrs`` then hold the ``mc_error`` of the sum, and the
         ``largest_mc_error`` of a row.
 
@@ -79,7 +83,7 @@ def log_predictive(
     (3,)
     """
     fit = read_result(idata, model, var_name)
-    table = fit.describe(fit.read_rows(new_rows), covariates, by)
+    table = fit.expose(fit.describe(fit.read_rows(new_rows), covariates, by), exposure)
     warn_of(screen_new_rows(table, fit.observed, fit.discrete))
     with one_blas_thread():
         scores, error = fit.log_predictive(table)
@@ -107,6 +111,7 @@ def predict(
     random_seed: Seed = None,
     covariates: CovariatesLike | None = None,
     by: GroupsLike = None,
+    exposure: ExposureLike = None,
     model: "Model | None" = None,
     var_name: str | None = None,
 ) -> xr.DataArray:
@@ -141,6 +146,8 @@ def predict(
     by : labels, optional
         For a fit with ``by``: the group of each new row, or one label for all. A label that the fit
         has not seen is a new group, and so by default are all the rows.
+    exposure : number, Series or table, optional
+        For a fit of counts: the exposure of the new rows, as `fit` takes it.
     model : pymc.Model, optional
         For a trace: the model that was sampled. The default is the one on the context stack. If
         its mean differs by row, first give its data the new rows' values with ``pm.set_data``.
@@ -184,6 +191,8 @@ def predict(
         index = fit.default_rows(covariates)
         if len(index) == 1 and np.ndim(by) and not isinstance(by, tuple):
             index = by.index if isinstance(by, pd.Series | pd.DataFrame) else pd.RangeIndex(len(by))
+        if len(index) == 1 and (exposed := exposure_rows(exposure)) is not None:
+            index = exposed
         index = index if n_rows in (None, len(index)) else pd.RangeIndex(n_rows)
     else:
         index = table.rows
@@ -194,9 +203,13 @@ def predict(
         "lower draws, or predict fewer rows at a time",
     )
     if table is None:
-        indexed = has_row_labels(covariates) if block_means is None else averages.indexed
+        indexed = (
+            any(map(has_row_labels, (covariates, exposure)))
+            if block_means is None
+            else averages.indexed
+        )
         table = Table(np.full((T, blocks.n), np.nan), index, None, indexed=indexed)
-    table = fit.describe(table, covariates, by)
+    table = fit.expose(fit.describe(table, covariates, by), exposure)
     warn_of(screen_new_rows(table, fit.observed, fit.discrete))
 
     def compute(model: RowModel, rows: Which) -> np.ndarray:

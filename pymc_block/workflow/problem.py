@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pymc_block._util.types import CovariatesLike, Name, TableLike
+from pymc_block._util.types import CovariatesLike, ExposureLike, Limits, Name, TableLike
 from pymc_block.algebra.matrix import BlockMatrix
 from pymc_block.classical.arguments import read_center
 from pymc_block.classical.mle import Estimate
@@ -23,11 +23,14 @@ from pymc_block.tables import (
     match_partition,
     read_sample,
     read_table,
+    screen_blocks,
     screen_data,
     warn_of,
 )
+from pymc_block.tables.counts import read_counts
 from pymc_block.tables.covariates import add_covariates
 from pymc_block.tables.groups import GroupsLike, add_groups, groups_of
+from pymc_block.tables.limits import add_limits
 from pymc_block.tables.ordinal import read_ordinal
 from pymc_block.tables.ordinal_screening import screen_ordinal
 
@@ -41,16 +44,26 @@ def read_data(
     covariates: CovariatesLike | None = None,
     continuous: Name | Iterable[Name] | None = None,
     by: GroupsLike = None,
+    exposure: ExposureLike = None,
+    censored: Limits = None,
 ) -> tuple[Table, Options]:
     """The table with all that is known of its rows, and the options as those complete them."""
-    if options.likelihood == "ordinal":
+    likelihood = options.likelihood
+    if exposure is not None and likelihood != "poisson":
+        raise ValueError("exposure applies to likelihood='poisson'; pass that too, or leave it out")
+    if censored is not None and likelihood != "normal":
+        raise ValueError(f"censored applies to normal rows, not to likelihood={likelihood!r}")
+    if likelihood == "ordinal":
         table = read_ordinal(data, continuous)
-    elif continuous is None:
-        table = read_table(data)
-    else:
+    elif likelihood == "poisson":
+        table = read_counts(read_table(data), continuous, exposure)
+    elif continuous is not None:
         raise ValueError(
-            "continuous applies to likelihood='ordinal'; under any other, all columns are numbers"
+            "continuous applies to likelihood='ordinal' or 'poisson'; under any other, all columns "
+            "are numbers"
         )
+    else:
+        table = read_table(data) if censored is None else add_limits(read_table(data), censored)
     table, center = add_covariates(table, covariates, center=options.center)
     return add_groups(table, by), replace(options, center=center)
 
@@ -93,6 +106,18 @@ def warn_of_findings(
     codes = None if groups is None else groups.codes
     if table.categories is not None:
         findings = screen_ordinal(table, partition, signs=signs, residuals=residuals, groups=codes)
+    elif table.augmented:
+        findings = screen_data(
+            table,
+            partition,
+            kind="correlation",
+            center=True,
+            signs=False,
+            residuals=residuals,
+            groups=codes,
+        )
+        if signs and partition is not None:
+            findings += screen_blocks(numbers_to_screen(table, options), [partition])
     else:
         findings = screen_data(
             table,
@@ -106,6 +131,13 @@ def warn_of_findings(
         )
     warn_of(findings)
     return [finding.message for finding in findings if finding.decisive]
+
+
+def numbers_to_screen(table: Table, options: Options) -> Table:
+    """The table in which to look for columns that move against their block."""
+    if table.categories is not None:
+        return table
+    return regress_table(table.as_numbers(), center=options.center)[0]
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block._util.messages import check_count
-from pymc_block._util.types import CovariatesLike, Kind, TableLike
+from pymc_block._util.types import CovariatesLike, ExposureLike, Kind, TableLike
 from pymc_block.algebra.factored import Covariance
 from pymc_block.labels.partition import Partition
 from pymc_block.model.rows import RowModel
@@ -81,6 +81,16 @@ class Result(ABC):
         return np.zeros(self.partition.n, dtype=bool)
 
     @property
+    def augmented(self) -> bool:
+        """Whether latent values lie behind the observed ones."""
+        return False
+
+    @property
+    def unitless(self) -> np.ndarray:
+        """Which columns (n,) have a latent mean and scale that are only a convention."""
+        return np.zeros(self.partition.n, bool) if self.categories is None else self.discrete
+
+    @property
     def categories(self) -> Categories | None:
         """Those of the columns, for an ordinal fit."""
         return None
@@ -94,6 +104,12 @@ class Result(ABC):
         self, new: Table, covariates: CovariatesLike | None, by: GroupsLike = None
     ) -> Table:
         """New rows, with what the model must know of each."""
+
+    def expose(self, new: Table, exposure: ExposureLike) -> Table:
+        """New rows, with the exposure of any counts."""
+        if exposure is not None:
+            raise ValueError("exposure applies to a fit with likelihood='poisson'; leave it out")
+        return new
 
     def residuals(self) -> np.ndarray:
         """The observed rows (T, n), or their latent values, as one sample about zero."""

@@ -9,18 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from pymc_block._util.compat import get_group, make_result
-from pymc_block._util.types import CovariatesLike, FitResult, Kind, TableLike
+from pymc_block._util.types import CovariatesLike, ExposureLike, FitResult, Kind, TableLike
 from pymc_block._util.version import __version__
 from pymc_block.algebra.factored import Covariance
 from pymc_block.engines.base import Engine, Posterior
 from pymc_block.engines.choice import engine_named
 from pymc_block.labels.partition import Partition, from_codes
+from pymc_block.model.counts.part import Poisson
 from pymc_block.model.kinds import restore_model
 from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.model.problem import Dims, Model, Problem, Stored
 from pymc_block.model.rows import RowModel
 from pymc_block.tables import Table
 from pymc_block.tables.coordinates import BLOCK, DIMS, FEATURE, OBS, OTHER, coordinates
+from pymc_block.tables.counts import add_exposure
 from pymc_block.tables.covariates import add_new_covariates, covariate_rows
 from pymc_block.tables.groups import GroupsLike, add_new_groups
 from pymc_block.tables.ordinal_categories import Categories
@@ -169,18 +171,15 @@ class Fit(Result):
     def fixed_scales(self) -> bool:
         attrs = self.posterior.attrs
         fixed = attrs["scales"] == "fixed" and not attrs.get("scale_error")
-        return fixed and not self.discrete.all() and self.partition.n > self.partition.K
+        return fixed and not self.unitless.all() and self.partition.n > self.partition.K
 
     @property
     def discrete(self) -> np.ndarray:
-        empty = Problem(
-            self.model.mean,
-            self.model.structure,
-            self.model.observation,
-            self.model.grouping,
-            np.empty((0, self.partition.n)),
-        )
-        return self.model.observation.unitless(empty)
+        return self.model.observation.discrete(self.partition.n)
+
+    @property
+    def augmented(self) -> bool:
+        return not self.model.observation.has_density
 
     @property
     def categories(self) -> Categories | None:
@@ -230,6 +229,17 @@ class Fit(Result):
             raise ValueError("by was given, but the fit has no groups of rows; leave it out")
         return add_new_groups(add_new_covariates(new, covariates, self.model.mean.coding), by)
 
+    def expose(self, new: Table, exposure: ExposureLike) -> Table:
+        if not isinstance(observation := self.model.observation, Poisson):
+            return super().expose(new, exposure)
+        if exposure is None and observation.counts.given:
+            raise ValueError(
+                "the fit has an exposure; pass that of the new rows as exposure=, or exposure=1 "
+                "for counts in one unit of it"
+            )
+        named = replace(new, columns=self.partition.variables)
+        return add_exposure(named, observation.counts.counted, exposure)
+
     def residuals(self) -> np.ndarray:
         residuals = super().residuals()
         if "group_scale" not in self.posterior:
@@ -240,6 +250,6 @@ class Fit(Result):
     def covariance(self) -> Covariance:
         arrays = self.arrays()
         draws = self.model.mean.at_average(arrays.draws, arrays.summaries)
-        if "mu" in draws and self.discrete.any():  # a latent column's mean is only a convention
-            draws = draws | {"mu": np.where(self.discrete, 0.0, draws["mu"])}
+        if "mu" in draws and self.unitless.any():
+            draws = draws | {"mu": np.where(self.unitless, 0.0, draws["mu"])}
         return self.engine.covariance(replace(arrays, draws=draws))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import pymc as pm
 
 from pymc_block.distributions.models import (
+    augmented,  # noqa: F401  It registers its parts.
     ordinal,  # noqa: F401  It registers its part.
     regression,  # noqa: F401  It registers its graph.
 )

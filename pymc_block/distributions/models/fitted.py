@@ -46,7 +46,7 @@ class StandIn:
         problem = self.problem
         plain = type(problem.structure) is Blocks and type(problem.grouping) is Grouping
         if not plain or not problem.observation.has_density:
-            return "the model was built from data with factors, groups or ordinal values"
+            return "the model was built from data with factors, groups or latent values"
         if names != self.names:
             return "variables were added to the model"
         asked = {*(call.get("var_names") or ()), *(call.get("sample_vars") or ())}

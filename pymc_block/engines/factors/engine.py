@@ -83,10 +83,10 @@ class FactorGibbs(Gibbs):
         return Covariance(d, blocks, w, L, core)
 
     def _mean_row(self, posterior: Posterior) -> _MeanRow:
-        """The stored moments, or those of the draws that are left if some were dropped."""
+        """The stored moments, or those of the kept draws if there are none or some were dropped."""
         known, rows = posterior.summaries, self.rows(posterior)
         rows = rows[rows.whole()]
-        if len(rows) == len(rows.stored.noise):
+        if len(rows) == len(rows.stored.noise) and _AVERAGE[0] in known:
             d, w, L, core = (known[name] for name in _AVERAGE)
             matrix = LowRank(d, Design(rows.partition, w, L), core)
             return _MeanRow(known["average_mu"], matrix, float(known["average_inflation"]))

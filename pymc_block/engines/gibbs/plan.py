@@ -13,7 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_block.engines.gibbs.moves import blocks, factors, groups, joint, ordinal, slopes
+from pymc_block.engines.gibbs.moves import (
+    augmented,
+    blocks,
+    factors,
+    groups,
+    joint,
+    ordinal,
+    slopes,
+)
 from pymc_block.engines.gibbs.state import (
     ChainOutput,
     ChainState,
@@ -22,6 +30,10 @@ from pymc_block.engines.gibbs.state import (
     Start,
     StructureSampler,
 )
+from pymc_block.model.augmented.kernel import draw_augmented
+from pymc_block.model.augmented.part import Augmented
+from pymc_block.model.censored.part import Censored
+from pymc_block.model.counts.part import Poisson
 from pymc_block.model.groups.part import ByGroup
 from pymc_block.model.observation import Normal, StudentT
 from pymc_block.model.ordinal.part import Ordinal
@@ -207,13 +219,41 @@ def _add_ordinal(plan: Plan, own: _StructureMoves) -> _ObservationMoves:
             moves.append(partial(joint.stretch_blocks, blocks=np.intersect1d(some, wholly_ordinal)))
         return moves + give_back
 
+    return _visit_all(problem, own, visit, observation.guess(problem).margins.information)
+
+
+def _visit_all(
+    problem: Problem,
+    own: _StructureMoves,
+    visit: Callable[[np.ndarray, bool], list[Move]],
+    shares: np.ndarray,
+) -> _ObservationMoves:
+    """``visit`` every block, and first the faint ones a few times, each with a short sweep."""
+    faint = ordinal.faint_blocks(problem.partition, shares)
+
     def moves(last: bool) -> list[Move]:
         extra = []
-        if not with_factors and len(faint := ordinal.faint_blocks(problem, observation)):
+        if len(faint) and not isinstance(problem.structure, BlocksWithFactors):
             extra = (visit(faint, last) + own.closing + own.earlier) * _EXTRA_VISITS
         return extra + visit(np.arange(problem.partition.K), last)
 
     return moves
+
+
+def _add_augmented(plan: Plan, own: _StructureMoves) -> _ObservationMoves:
+    """For counts and censored values. Only the last sweep of a draw moves their expansions."""
+    observation = plan.problem.observation
+    assert isinstance(observation, Augmented)
+    plan.starts.append(augmented.start_augmented)
+    plan.records.append(augmented.record_expansion)
+    shift, stretch = plan.problem.mean.intercept, observation.free_scales
+
+    def visit(some: np.ndarray, last: bool) -> list[Move]:
+        return [
+            partial(draw_augmented, blocks=some, shift=last and shift, stretch=last and stretch)
+        ]
+
+    return _visit_all(plan.problem, own, visit, observation.shares(plan.problem))
 
 
 def _has_rare_outcomes_and_factors(problem: Problem) -> bool:
@@ -244,4 +284,6 @@ _OBSERVATIONS: dict[type, Callable[[Plan, _StructureMoves], _ObservationMoves]] 
     Normal: _add_nothing,
     StudentT: _add_nothing,
     Ordinal: _add_ordinal,
+    Poisson: _add_augmented,
+    Censored: _add_augmented,
 }

@@ -27,6 +27,10 @@ _WARM_UP, _SWEEPS = 40, 2
 _FEW_GAPS = 0.2
 
 
+#: How many SDs a value moves its latent mean, and the share of the variance that it takes away.
+Update = tuple[np.ndarray, np.ndarray]
+
+
 class Integral(NamedTuple):
     """Each row's estimated log probability (T,), and the Monte Carlo error of that."""
 
@@ -54,8 +58,17 @@ class AugmentedRows(RowModel):
         """Rows (T, n) as `scan` takes them. It refuses values that cannot be observed."""
 
     @abstractmethod
+    def update(self, values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> Update:
+        """What rows (T, n) say of latent values with this mean and SD, under the only draw."""
+
     def cuts(self, draws: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds (D, n, ·) of the codes' intervals, less an origin (D, n, 1), and that origin."""
+        """The bounds (D, n, ·) of the codes' intervals less an origin, and the origin (D, n, 1)."""
+        shape = len(range(len(self))[draws]), self.partition.n, 1
+        return np.full(shape, -np.inf), np.zeros(shape)
+
+    def log_constant(self, values: np.ndarray) -> np.ndarray | float:
+        """The term (T, n) that `scan` leaves out of the cells' log masses."""
+        return 0.0
 
     def __post_init__(self) -> None:
         self.partition = self.latent.partition
@@ -85,15 +98,15 @@ class AugmentedRows(RowModel):
 
     def terms(self, values: np.ndarray) -> Terms:
         raise ValueError(
-            "rows of categories have no distance; this needs a normal or Student-t fit"
+            "rows with latent values have no distance; this needs a normal or Student-t fit"
         )
 
     def given_averages(
         self, which: np.ndarray, averages: np.ndarray, rng: np.random.Generator | None
     ) -> np.ndarray:
         raise ValueError(
-            "block_means cannot apply to an ordinal fit, whose categories have no average; "
-            "pass the answers as given"
+            "block_means cannot apply to an ordinal fit, to counts or to censored values, whose "
+            "averages are not normal; pass the values as given"
         )
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
@@ -159,6 +172,26 @@ class AugmentedRows(RowModel):
         latent = self._complete(values, np.flatnonzero(gaps.any(axis=1)), rng)
         return np.where(gaps, self.observe(latent, rng), values)
 
+    def given_the_rest(
+        self, values: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (D, T, n) of each missing cell's latent value.
+
+        They are given a draw of the rest of the latent row. So an expectation under them, averaged
+        over the draws, is that given the row's observed cells.
+        """
+        gaps, shape = np.isnan(values), (len(self), *values.shape)
+        self.coded(values)  # refuses what cannot be observed
+        mean = np.broadcast_to(self.latent.mean(), shape).copy()
+        variance = np.broadcast_to(self.latent.variances(), shape).copy()
+        if len(some := np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))):
+            latent = self._complete(values, some, rng)[:, some]
+            everywhere = np.ones(latent.shape[1:], dtype=bool)
+            cells = self.latent.cell_precision.conditionals(latent - mean[:, some], everywhere)
+            mean[:, some] = latent - cells.residual
+            variance[:, some] = cells.variance
+        return mean, variance
+
     def _complete(
         self, values: np.ndarray, which: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
@@ -218,7 +251,7 @@ class AugmentedRows(RowModel):
             return np.array(x, dtype=float, order="C")
 
         (T, n), inverse, cells = values.shape, self.latent.cell_precision.matrix, self.coded(values)
-        state = np.zeros((n, T))
+        state, constant = np.zeros((n, T)), self.log_constant(values)
 
         def run(draws: slice, joint: int, sweeps: int) -> tuple[slice, np.ndarray, np.ndarray]:
             diagonal, (_, w, L), core = inverse.at(draws)
@@ -229,7 +262,7 @@ class AugmentedRows(RowModel):
             log_mass = np.empty(x.shape)
             scan(given, cells, order, joint, sweeps, state, x, log_mass, rng)
             x += origin
-            return draws, x.swapaxes(1, 2), log_mass.swapaxes(1, 2)
+            return draws, x.swapaxes(1, 2), log_mass.swapaxes(1, 2) + constant
 
         if joint:
             run(slice(1), 0, 1)

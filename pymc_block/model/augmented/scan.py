@@ -12,9 +12,11 @@ import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
 from pymc_block.labels.partition import Partition
-from pymc_block.numerics import normal
+from pymc_block.numerics import normal, poisson
 
 _LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+#: After so many Metropolis steps, under one log rate in a thousand is still at its mode.
+_STEPS = 4
 
 
 class PrecisionDraws(NamedTuple):
@@ -28,22 +30,32 @@ class PrecisionDraws(NamedTuple):
 
 
 class CodedRows(NamedTuple):
-    """Rows as `Categories` has their ``codes`` (n, T) and ``counts``, and as ``values`` (n, T).
+    """What some rows say of their latent values, with the variables on the first axis.
 
-    ``blocks`` (n,) is each variable's block.
+    Variable i has ``counts[i]`` intervals, and its ``codes`` (n, T) are as `Categories` has them. A
+    number in ``values`` (n, T) is an exact value. But where a variable is ``poisson`` (n,), its
+    values are counts with this ``log_exposure`` (n, T). ``blocks`` (n,) is each variable's block.
     """
 
     codes: np.ndarray
     counts: np.ndarray
     values: np.ndarray
+    poisson: np.ndarray
+    log_exposure: np.ndarray
     blocks: np.ndarray
 
     @classmethod
-    def of(
-        cls, blocks: Partition, values: np.ndarray, codes: np.ndarray, counts: np.ndarray
-    ) -> Self:
-        """From ``values`` (T, n)."""
-        return cls(codes, counts, np.array(values.T, order="C"), np.array(blocks.codes, np.intp))
+    def of(cls, blocks: Partition, values: np.ndarray, **known: np.ndarray) -> Self:
+        """Exact ``values`` (T, n), unless the ``known`` fields say otherwise."""
+        fields = {
+            "codes": np.zeros(values.T.shape, np.uint16),
+            "counts": np.zeros(blocks.n, np.intp),
+            "values": values.T,
+            "poisson": np.zeros(blocks.n, dtype=bool),
+            "log_exposure": np.empty((blocks.n, 0)),
+            "blocks": blocks.codes.astype(np.intp),
+        }
+        return cls(**{name: np.array(x, order="C") for name, x in (fields | known).items()})
 
 
 @compiled
@@ -63,7 +75,7 @@ def scan(
     The first ``joint`` variables in ``order`` make some Gibbs ``sweeps`` with the rest integrated
     out, from their ``state`` (n, T) under the draw before. The rest follow, each given those before
     it. ``log_mass`` (D, n, T) gets the log probability or density of each cell, given the latent
-    values that it was drawn from; a gap has zero.
+    values that it was drawn from; a missing value has zero. A count's lacks its term −log y!.
     """
     (D, n, T), m, q = latent.shape, draws.core.shape[1], draws.loadings.shape[2]
     gain, sd, h = np.empty((n, m)), np.empty(n), np.empty((m, T))
@@ -94,20 +106,24 @@ def scan(
                 slope, total = gain[i, j], h[j]
                 for t in range(T):
                     mean[t] -= slope * total[t]
-            inverse_sd.fill(1 / sd[i])
-            count, deviation = cells.counts[i], sd[i]
-            bounds = draws.bounds[d, i, : count + 1]
-            normal.standard_bounds(bounds, cells.codes[i], mean, inverse_sd, low, high)
-            normal.interval_mass(low, high, count != 2, below, mass)
-            if step >= again:
-                normal.logs(mass, out)
-            normal.uniforms(z, rng)
-            normal.truncated(low, high, below, mass, z)
-            if count == 0:
+            deviation = sd[i]
+            inverse_sd.fill(1 / deviation)
+            if cells.poisson[i]:
+                _draw_log_rates(cells, i, mean, inverse_sd, step >= again, z, out, rng)
+            else:
+                count = cells.counts[i]
+                bounds = draws.bounds[d, i, : count + 1]
+                normal.standard_bounds(bounds, cells.codes[i], mean, inverse_sd, low, high)
+                normal.interval_mass(low, high, count != 2, below, mass)
+                if step >= again:
+                    normal.logs(mass, out)
+                normal.uniforms(z, rng)
+                normal.truncated(low, high, below, mass, z)
+                log_normaliser = np.log(deviation) + _LOG_ROOT_2PI
                 for t in range(T):
                     if not np.isnan(cells.values[i, t]):
                         z[t] = (cells.values[i, t] - mean[t]) / deviation
-                        out[t] = -z[t] * z[t] / 2 - np.log(deviation) - _LOG_ROOT_2PI
+                        out[t] = -z[t] * z[t] / 2 - log_normaliser
             for t in range(T):
                 z[t] = mean[t] + deviation * z[t] - center[t] - x[t]
             for t in range(T):
@@ -118,6 +134,31 @@ def scan(
                 state[i, t] += latent[d, i, t]
             for t in range(T):
                 latent[d, i, t] = state[i, t]
+
+
+@subroutine
+def _draw_log_rates(
+    cells: CodedRows,
+    i: int,
+    mean: np.ndarray,
+    inverse_sd: np.ndarray,
+    scored: bool,
+    z: np.ndarray,
+    log_mass: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Draw a counted variable's values as z SDs from their mean, and if ``scored`` the masses."""
+    counts, center = cells.values[i], np.empty(len(z))
+    for t in range(len(z)):
+        center[t] = mean[t] + cells.log_exposure[i, t]
+    posterior = poisson.log_rates(counts, center, inverse_sd)
+    if scored:
+        poisson.log_integral(posterior, counts, log_mass)
+    for t in range(len(z)):
+        z[t] = posterior.mode[t]
+    poisson.draw(posterior, z, np.intp(_STEPS), rng)
+    for t in range(len(z)):
+        z[t] = (z[t] - center[t]) * inverse_sd[t]
 
 
 @subroutine

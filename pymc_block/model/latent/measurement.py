@@ -19,9 +19,9 @@ from pymc_block._util.batches import batches
 from pymc_block.algebra import canonical
 from pymc_block.algebra.lowrank import LowRank
 from pymc_block.labels.partition import Partition
+from pymc_block.model.augmented.rows import AugmentedRows
 from pymc_block.model.blocks.rows import BlockRows
 from pymc_block.model.factors.rows import FactorRows
-from pymc_block.model.ordinal.rows import OrdinalRows
 from pymc_block.model.rows import RowModel
 from pymc_block.model.shifted import ShiftedRows
 
@@ -66,7 +66,7 @@ def _(rows: ShiftedRows) -> Measurement:
 
 
 @measurement.register
-def _(rows: OrdinalRows) -> Measurement:
+def _(rows: AugmentedRows) -> Measurement:
     return measurement(rows.latent)
 
 

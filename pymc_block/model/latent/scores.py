@@ -3,18 +3,17 @@
 Under one draw the mean is the regression score of Thurstone (1935).
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from pymc_block._util.batches import batches
 from pymc_block.algebra import canonical
 from pymc_block.algebra.gaps import Gaps
 from pymc_block.algebra.lowrank import Conditional, Design, LowRank
 from pymc_block.labels.partition import Partition
+from pymc_block.model.augmented.rows import AugmentedRows
 from pymc_block.model.latent.measurement import Measurement, measurement
-from pymc_block.model.ordinal.rows import OrdinalRows
 from pymc_block.model.rows import RowModel
 
 #: The parameters add little to a score's error, so these many draws serve. Intervals cost more.
@@ -24,6 +23,8 @@ _LEAST_VARIANCE = 1e-6
 #: All sites are updated at once, so each takes only this share of its step.
 _DAMPING = 0.8
 _MOST_ROUNDS, _TOLERANCE = 40, 3e-3
+#: `AugmentedRows.update` for some rows, given the mean and SD of their standardised latent values.
+Evidence = Callable[[slice, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def row_scores(
@@ -35,10 +36,9 @@ def row_scores(
     ``apart`` (K,) have such uncertain correlations that they must not inform the others.
     """
     mean, sd = np.empty((2, len(values), rows.partition.K))
-    for which, piece in (rows.latent if isinstance(rows, OrdinalRows) else rows).pieces():
-        alike = replace(rows, latent=piece) if isinstance(rows, OrdinalRows) else piece
+    for which, piece in rows.pieces():
         own = measured or measurement(piece)
-        mean[which], sd[which] = _average_over_draws(alike, own, apart, values[which])
+        mean[which], sd[which] = _average_over_draws(piece, own, apart, values[which])
     return mean, sd
 
 
@@ -46,7 +46,7 @@ def _average_over_draws(
     rows: RowModel, measured: Measurement, apart: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     blocks, whole = rows.partition, np.arange(len(rows))[rows.whole()]
-    count = min(len(whole), _MOST_FOR_INTERVALS if isinstance(rows, OrdinalRows) else _MOST_DRAWS)
+    count = min(len(whole), _MOST_FOR_INTERVALS if isinstance(rows, AugmentedRows) else _MOST_DRAWS)
     gaps, sites = Gaps(~np.isnan(values), blocks.K), np.zeros((2, *values.shape))
     first, second = np.zeros((2, len(values), blocks.K))
     for d in whole[np.arange(count) * len(whole) // count]:
@@ -55,15 +55,22 @@ def _average_over_draws(
         linked = np.outer(informs, informs) | np.eye(blocks.K, dtype=bool)
         correlation = measured.correlation[d].clip(-1, 1) * linked
         model = score_model(blocks, measured.loadings[d], correlation)
-        if isinstance(one, OrdinalRows):
-            lower, upper = ((x - one.latent.mean())[0] / scale for x in one.intervals(values))
-            mean, variance = given_intervals(model, lower, upper, sites)
+        if isinstance(one, AugmentedRows):
+            mean, variance = given_evidence(model, _evidence(one, values, scale), sites)
         else:
             z = (values - one.mean()[0]) / scale
             mean, variance = given_values(model, z, gaps, None if one.nu is None else one.nu[0])
         first += mean / count
         second += (variance + mean**2) / count
     return first, np.sqrt((second - first**2).clip(0))
+
+
+def _evidence(one: AugmentedRows, values: np.ndarray, scale: np.ndarray) -> Evidence:
+    """That of the values under one draw, on its standardised latent rows."""
+    center = np.broadcast_to(one.latent.mean()[0], values.shape)
+    return lambda rows, mean, sd: one.take(rows).update(
+        values[rows], center[rows] + scale * mean, scale * sd
+    )
 
 
 def score_model(blocks: Partition, loadings: np.ndarray, correlation: np.ndarray) -> LowRank:
@@ -89,19 +96,19 @@ def given_values(
     return scores.mean, variance
 
 
-def given_intervals(
-    model: LowRank, lower: np.ndarray, upper: np.ndarray, sites: np.ndarray
+def given_evidence(
+    model: LowRank, evidence: Evidence, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For rows of which only bounds (T, n) are known, by expectation propagation (Minka, 2001).
+    """For latent values that are known only in part, by expectation propagation (Minka, 2001).
 
-    Equal bounds are a value, and infinite ones a gap. Each cell's likelihood is replaced by a
-    normal one in its block's g, whose precision and precision times mean are the ``sites``
-    (2, T, n). They are improved in place, so that the next draw can start from them.
+    Each cell's likelihood is replaced by a normal one in its block's g, whose precision and
+    precision times mean are the ``sites`` (2, T, n). They are improved in place, so that the next
+    draw can start from them.
     """
     noise, (blocks, loadings, _), core = model
     prior, codes = np.linalg.inv(core), blocks.codes
-    mean, variance = np.full((2, len(lower), blocks.K), np.inf)
-    for rows in batches(len(lower), 16 * blocks.n + blocks.K**2):
+    mean, variance = np.full((2, sites.shape[1], blocks.K), np.inf)
+    for rows in batches(sites.shape[1], 16 * blocks.n + blocks.K**2):
         precision, linear = sites[:, rows]
         for _ in range(_MOST_ROUNDS):
             V = np.linalg.inv(prior + blocks.sum(precision)[..., None] * np.eye(blocks.K))
@@ -115,23 +122,9 @@ def given_intervals(
             v = 1 / (total - precision)
             m = v * (mean[rows][:, codes] * total - linear)
             sd = np.sqrt(loadings**2 * v + noise)
-            shift, loss = _truncate(*((x[rows] - loadings * m) / sd for x in (lower, upper)))
+            shift, loss = evidence(rows, loadings * m, sd)
             curvature = (loadings / sd) ** 2 * loss
             kept = 1 - v * curvature
             precision += _DAMPING * (curvature / kept - precision)
             linear += _DAMPING * ((loadings / sd * shift + m * curvature) / kept - linear)
     return mean, variance
-
-
-def _truncate(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of a standard normal between a and b, and the variance that it loses."""
-    point, side = a == b, np.where(a > -b, -1.0, 1.0)
-    # Mirrored into the lower tail, the two probabilities do not cancel. 100 is as good as infinity.
-    low = np.minimum(side * a, side * b).clip(-100, 99)
-    high = np.maximum(side * a, side * b).clip(low + 1e-6, 100)
-    top = log_ndtr(high)
-    log_mass = top + np.log(-np.expm1(log_ndtr(low) - top)) + np.log(2 * np.pi) / 2
-    at_low, at_high = (np.exp(-(x**2) / 2 - log_mass) for x in (low, high))
-    mean = at_low - at_high
-    loss = (mean**2 + high * at_high - low * at_low).clip(0, 1)
-    return np.where(point, a, side * mean), np.where(point, 1.0, loss)

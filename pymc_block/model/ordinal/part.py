@@ -74,6 +74,9 @@ class Ordinal(Observation):
     def unitless(self, problem: Problem) -> np.ndarray:
         return self.categories.counts > 0
 
+    def discrete(self, n: int) -> np.ndarray:
+        return self.categories.counts > 0
+
     def sweeps(self, problem: Problem) -> int:
         return self.guess(problem).sweeps
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_block.model.augmented.rows import AugmentedRows
+from pymc_block.model.augmented.rows import AugmentedRows, Update
+from pymc_block.model.augmented.truncation import truncate
 from pymc_block.model.rows import Which
 from pymc_block.tables.ordinal_categories import Categories
 
@@ -32,7 +33,7 @@ class OrdinalRows(AugmentedRows):
 
         known = self.categories
         numbers = np.where(known.counts > 0, np.nan, values)
-        return CodedRows.of(self.partition, numbers, known.codes(values), known.counts)
+        return CodedRows.of(self.partition, numbers, codes=known.codes(values), counts=known.counts)
 
     def cuts(self, draws: slice) -> tuple[np.ndarray, np.ndarray]:
         """The scan's state passes from draw to draw, so it is measured from each draw's cutpoints.
@@ -67,22 +68,16 @@ class OrdinalRows(AugmentedRows):
         chances = self._probabilities(mean, self.latent.variances())
         return tables - np.where(known.counts > 0, np.nansum(chances * known.padded, axis=-1), mean)
 
+    def update(self, values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> Update:
+        return truncate(*((end[0] - mean) / sd for end in self.intervals(values)))
+
     def expected_entries(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The probability (D, T, n, most categories) of each category, in rising order.
 
-        A continuous column has its mean in the first place. A cell is given a draw of the rest of
-        its latent row, so the average over the draws is its probability given the observed cells.
+        A continuous column has its mean in the first place.
         """
         gaps, known = np.isnan(values), self.categories
-        codes, shape = known.codes(values).T, (len(self), *values.shape)
-        mean = np.broadcast_to(self.latent.mean(), shape).copy()
-        variance = np.broadcast_to(self.latent.variances(), shape).copy()
-        if len(some := np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))):
-            latent = self._complete(values, some, rng)[:, some]
-            everywhere = np.ones(latent.shape[1:], dtype=bool)
-            cells = self.latent.cell_precision.conditionals(latent - mean[:, some], everywhere)
-            mean[:, some] = latent - cells.residual
-            variance[:, some] = cells.variance
+        codes, (mean, variance) = known.codes(values).T, self.given_the_rest(values, rng)
         result = self._probabilities(mean, variance)
         result[:, ~gaps] = codes[~gaps][:, None] == np.arange(result.shape[-1])
         result[..., 0] = np.where(known.counts > 0, result[..., 0], np.where(gaps, mean, values))

@@ -73,6 +73,8 @@ class LinearMean(Mean):
         return self._least_squares(problem).adjusted
 
     def shrunk_residuals(self, problem: Problem, latent: np.ndarray) -> np.ndarray:
+        if not problem.observation.unitless(problem).any():  # its prior rests on these rows
+            return self._regress(problem, latent).adjusted
         within, mean = self._spreads(problem)
         variance = (within**2 + mean**2) @ problem.partition.sizes / problem.partition.n
         return self._regress(problem, latent, penalty=1 / variance).adjusted

@@ -2,8 +2,8 @@
 
 A block's value is here the average of its sample correlations. The posterior mean would not do:
 the prior shrinks it, and that is no fault of the partition. With factors each pair has a value of
-its own, which is the posterior mean. Values that are cut into categories correlate less than their
-latent values, so their correlations are compared with those of replicated tables.
+its own, which is the posterior mean. Categories, counts and censored values correlate less than
+their latent values, so their correlations are compared with those of replicated tables.
 """
 
 from dataclasses import dataclass
@@ -62,7 +62,7 @@ def find_departures(fit: Result, prob: float) -> tuple[Departures, Departures]:
     n, K = blocks.n, blocks.K
     # Bonferroni's bound, with half of the risk for each sort and half of that for each tail.
     by_block, by_pair = -ndtri((1 - prob) / 4 / np.array([n * K, max(n * (n - 1) // 2, 1)]))
-    if fit.discrete.any():
+    if fit.augmented:
         return _from_replicates(fit, (by_block, by_pair))
     x, seen = normal_rows(fit)
     sums, counts = np.empty((n, K)), np.empty((n, K))

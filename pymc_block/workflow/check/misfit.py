@@ -43,7 +43,7 @@ def find_misfit(fit: Result) -> pd.Series:
 
 def _exact_square(fit: Result) -> float | None:
     """SRMR² over all pairs, if one matrix gives the correlations of all the observed rows."""
-    if fit.discrete.any() or fit.require_rows("the misfit").groups is not None:
+    if fit.augmented or fit.require_rows("the misfit").groups is not None:
         return None
     try:
         x, seen = normal_rows(fit)

@@ -16,7 +16,6 @@ from pymc_block.engines.choice import choose_engine
 from pymc_block.labels.partition import Partition
 from pymc_block.model.kinds import Options, make_problem
 from pymc_block.model.problem import Problem
-from pymc_block.model.regression.least_squares import regress_table
 from pymc_block.model.structure import BlockFactors
 from pymc_block.tables import (
     Table,
@@ -33,6 +32,7 @@ from pymc_block.workflow.problem import (
     BlocksLike,
     PriorCenter,
     labels_of,
+    numbers_to_screen,
     read_candidate,
     warn_of_findings,
 )
@@ -64,10 +64,7 @@ def data_doubts(
     doubts = warn_of_findings(table, finest, options, signs=False)
     # Where a candidate has weights, the user has allowed for reversed columns.
     if not any(c.structure.signed for c in problems):
-        residuals = table
-        if table.categories is None:
-            residuals = regress_table(table, center=options.center)[0]
-        warn_of(screen_blocks(residuals, [c.partition for c in problems]))
+        warn_of(screen_blocks(numbers_to_screen(table, options), [c.partition for c in problems]))
     return doubts
 
 

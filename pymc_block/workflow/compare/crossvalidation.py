@@ -128,8 +128,8 @@ def by_refitting(
         doubts = [f"{where} {max(poor, key=len)}"] if poor else []
         count = sampling.draws * sampling.chains
         elpd = make_elpd(pointwise, p, count, len(folds), bool(doubts), filled)
-        if table.categories is not None:
-            elpd["measure"] = Measure(int((table.categories.counts > 0).sum()))
+        if table.augmented:
+            elpd["measure"] = Measure.of(table, ~table.measured & (table.limits is None))
         error = np.nan if errors[0] is None else float(np.linalg.norm(np.concatenate(errors)))
         results[name] = Validated(elpd, np.nan, doubts, mc_error=error)
     return results

@@ -60,7 +60,7 @@ def compare_forward(
     if any(given.values()):
         names = quote(name for name in given if given[name])
         raise ValueError(f"cv='forward' runs track, which has no option {names}; leave it out")
-    assert options.likelihood != "ordinal"
+    assert options.likelihood == "normal" or options.likelihood == "studentt"
     table = without_undated_rows(read_table(data))
     warmup = track_input.WARMUP if warmup is None else warmup
     settings = track_input.read_settings(options.likelihood, options.center, None)

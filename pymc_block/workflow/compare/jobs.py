@@ -42,13 +42,13 @@ class Learner:
     prior_center: PriorCenter
 
     def problem(self, table: Table, seed: int) -> Problem:
-        rows, options = table.values.copy(), self.options
+        rows, options = table.as_numbers().values.copy(), self.options
         columns = table.columns if table.levels is None else table.levels
         data = rows if columns is None else pd.DataFrame(rows, table.rows, columns)
         shared: dict[str, object] = {
             "kind": options.kind,
             "center": options.center,
-            "likelihood": "normal" if table.categories is not None else options.likelihood,
+            "likelihood": "normal" if table.augmented else options.likelihood,
         }
         if (known := table.covariates) is not None:
             design = pd.DataFrame(known.values, table.rows, known.coding.names)

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from pymc_block._util.messages import check_choice, read_seed, warning_once
 from pymc_block._util.types import (
     CovariatesLike,
+    ExposureLike,
     FitLikelihood,
     Kind,
+    Limits,
     Method,
     Name,
     Scales,
@@ -76,6 +78,8 @@ def compare_partitions(
     covariates: CovariatesLike | None = None,
     pool: bool = True,
     continuous: Name | Iterable[Name] | None = None,
+    exposure: ExposureLike = None,
+    censored: Limits = None,
     by: GroupsLike = None,
 ) -> Comparison:
     """Rank partitions by how well each predicts rows that it has not seen.
@@ -93,7 +97,7 @@ def compare_partitions(
         "loo" fits again without each row, and "kfold" without each fold. "psis" approximates
         "loo" from one fit. For the exact method, "auto" is "loo" up to 300 rows and 300 folds
         beyond. For a sampler it is "psis", and 5 folds if any Pareto k is bad. A learner,
-        `BlockFactors`, ordinal values or a sampler with fixed scales bring 5 folds.
+        `BlockFactors`, latent values or a sampler with fixed scales bring 5 folds.
         "forward" is for rows in time order: it scores each row by the forecast of `track`, and
         allows for serial dependence in the errors.
         "cell" ranks by `loo`, which predicts each cell from the rest of its row. It needs one fit
@@ -111,9 +115,9 @@ def compare_partitions(
         rows outnumber the columns. With ``by`` there is no "factors only".
     warmup : int, optional
         For "forward", as for `track`. A learner is called on these rows only.
-    covariates, pool, continuous, by
+    covariates, pool, continuous, exposure, censored, by
         As for `fit`, and the same for every candidate. A learner that takes ``covariates`` gets
-        those of its rows, and one of ordinal columns gets their categories' numbers.
+        those of its rows, and gets ordinal columns as numbers and counts as log rates.
 
     Returns
     -------
@@ -139,9 +143,13 @@ def compare_partitions(
     executor = _read_executor(executor)
     if cv == "forward":
         unused = {"folds": folds is not None, "prior_center": prior_center is not None}
-        unused |= {"method": method != "auto", "likelihood='ordinal'": likelihood == "ordinal"}
+        unused |= {
+            "method": method != "auto",
+            f"likelihood={likelihood!r}": likelihood in ("ordinal", "poisson"),
+        }
         unused |= {"covariates": covariates is not None, "continuous": continuous is not None}
-        unused["by"] = by is not None
+        unused |= {"by": by is not None, "exposure": exposure is not None}
+        unused["censored"] = censored is not None
         return compare_forward(
             data, partitions, options, warmup, baseline, unused, seed, executor, progressbar
         )
@@ -150,7 +158,7 @@ def compare_partitions(
     if warmup is not None:
         raise ValueError(f"warmup applies to cv='forward', not to cv={cv!r}; leave it out")
     with warning_once() as messages:
-        table, options = read_data(data, options, covariates, continuous, by=by)
+        table, options = read_data(data, options, covariates, continuous, by, exposure, censored)
         check_columns(table, center=options.center)
         candidates = read_candidates(table, partitions, options, prior_center)
         suspected = data_doubts(table, candidates, options)
@@ -257,12 +265,12 @@ def _plan(
         raise ValueError(f"PSIS cannot relearn a partition without each {left}; use cv='kfold'")
     if cv == "cell":
         return _Plan(cv, [])
-    ordinal = table.categories is not None
-    if cv == "psis" and ordinal:
+    if cv == "psis" and table.augmented:
         raise ValueError(
-            "an ordinal fit stores no log-likelihood by row for PSIS; use cv='kfold' or cv='cell'"
+            "a fit of ordinal values, counts or censored values stores no log-likelihood by row "
+            "for PSIS; use cv='kfold' or cv='cell'"
         )
-    refits = ordinal or cheap or learns or folds is not None or options.scales == "fixed"
+    refits = table.augmented or cheap or learns or folds is not None or options.scales == "fixed"
     refits |= any(problem.structure.signed for problem in problems)
     psis = cv == "psis" or (cv == "auto" and not refits)
     if folds is None:

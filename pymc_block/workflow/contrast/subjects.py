@@ -7,8 +7,8 @@ find the outer groups' difference again, whatever else explains it.
 import numpy as np
 
 from pymc_block.labels.partition import Partition
+from pymc_block.model.augmented.rows import AugmentedRows
 from pymc_block.model.groups.rows import split_by
-from pymc_block.model.ordinal.rows import OrdinalRows
 from pymc_block.tables.groups import groups_of
 from pymc_block.workflow.check.correlations import normal_rows, ratio
 from pymc_block.workflow.check.replicates import Replicates
@@ -21,7 +21,7 @@ FEWEST_ROWS = 4
 
 def own_correlations(fit: Fit) -> np.ndarray:
     """Those (G, pairs) of each group's residuals, with NaN for a pair that the group lacks."""
-    if fit.discrete.any():
+    if fit.augmented:
         return _latent_correlations(fit)
     (x, seen), groups = normal_rows(fit), groups_of(fit.require_rows("contrast"))
     centre = bool(fit.mean_dof)
@@ -62,7 +62,7 @@ def _latent_correlations(fit: Fit) -> np.ndarray:
     rng, each_draw = np.random.default_rng(0), tables.count // len(tables.draws)
     posterior, excess, covariances, variances = [], [], [], []
     for rows, piece in tables.pieces:
-        assert isinstance(piece, OrdinalRows)
+        assert isinstance(piece, AugmentedRows)
         values, seen, found = tables.values[rows], tables.seen[rows], []
         for number in range(len(piece)):
             one = piece[number : number + 1]
@@ -70,7 +70,8 @@ def _latent_correlations(fit: Fit) -> np.ndarray:
             both = np.concatenate([one.observe(latent, rng), values[None]])
             x = np.concatenate([one.latent.deviations(latent), one.deviations(both)])
             found.append(block_correlations(x, seen, blocks))
-        hidden, drawn, observed = map(np.vstack, np.split(np.array(found), [each_draw, -1], axis=1))
+        parts = np.split(np.array(found), [each_draw, -1], axis=1)
+        hidden, drawn, observed = (np.vstack(list(part)) for part in parts)
         posterior.append(hidden.mean(axis=0))
         excess.append(observed.mean(axis=0) - drawn.mean(axis=0))
         covariances.append(((hidden - posterior[-1]) * drawn).mean(axis=0))

@@ -78,9 +78,8 @@ def loo(
     ELPDData
         The cells of a row depend on each other, so its pointwise values (``elpd_i``, or ``loo_i``
         before ArviZ 1) are sums by row, and all standard errors come from those. ``elpd_cell`` and
-        ``pareto_k`` have the dims (obs, feature), with NaN for missing values. ``unreliable``
-        is a table
-        of the cells whose k is too high. For a fit with ``scales="fixed"``,
+        ``pareto_k`` have the dims (obs, feature), with NaN for missing values. ``unreliable`` is
+        a table of the cells whose k is too high. For a fit with ``scales="fixed"``,
         ``scale_optimism`` estimates how much too high that makes the elpd.
 
     Examples
@@ -123,12 +122,12 @@ def score_cells(fit: Result, cores: int | None, progressbar: bool) -> CellElpd:
     table, rows = fit.require_rows("loo"), fit.rows()
     rows = rows[rows.whole()]
     check_draws(len(rows))
-    if latent := fit.discrete.any():
+    if latent := fit.augmented:
         rows = rows[:: -(-len(rows) // _LATENT_DRAWS)]
     found = leave_cells_out(rows, table.values, _LATENT_ROWS if latent else 1, cores, progressbar)
     optimism = 0.0
     if fit.fixed_scales:  # each continuous column's scale then costs about one
-        optimism = float((~fit.discrete).sum()) if latent else scale_optimism(rows, table.values)
+        optimism = float((~fit.unitless).sum()) if latent else scale_optimism(rows, table.values)
     coords = {OBS: np.asarray(row_labels(table)), **fit.labels(FEATURE)}
     return CellElpd.of(
         xr.DataArray(found.elpd, coords, list(coords), "elpd_cell"),
@@ -137,7 +136,7 @@ def score_cells(fit: Result, cores: int | None, progressbar: bool) -> CellElpd:
         len(rows),
         good_k(len(rows)),
         optimism,
-        Measure(int(fit.discrete.sum())),
+        Measure.of(table, fit.discrete),
         row_digests(table.values),
     )
 

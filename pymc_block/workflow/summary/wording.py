@@ -8,7 +8,12 @@ from pymc_block.workflow.member import Member
 from pymc_block.workflow.result import SAMPLE, Result
 from pymc_block.workflow.stored import Fit
 
-_VALUES = {"normal": "normal rows", "studentt": "Student-t rows", "ordinal": "ordinal values"}
+_VALUES = {
+    "normal": "normal rows",
+    "studentt": "Student-t rows",
+    "ordinal": "ordinal values",
+    "poisson": "log rates of Poisson counts",
+}
 _METHODS = {"exact": "independent draws", "gibbs": "Gibbs draws", "nuts": "NUTS draws"}
 
 
@@ -47,6 +52,8 @@ def _describe_data(result: Result) -> str:
     text = f"{_count(len(table.values), 'row')} of {text}"
     if table.has_gaps:
         text += f", {100 * np.isnan(table.values).mean():.2g}% missing"
+    if table.limits is not None:
+        text += f", {100 * table.censored.mean():.2g}% censored"
     if isinstance(result, Member):
         text += f"; the rows of {quote([result.label])}"
     elif table.groups is not None:

@@ -25,7 +25,7 @@ def as_fit(idata: object, model: pm.Model, var_name: str | None) -> Fit | None:
         return None
     built = model.stand_in
     problem, table = built.problem, built.table
-    plain = table.covariates is None and table.groups is None and table.categories is None
+    plain = table.covariates is None and table.groups is None and not table.augmented
     if plain or type(problem.structure) is not Blocks:
         return None
     if var_name is None and any(x.name not in built.names for x in model.observed_RVs):

@@ -21,8 +21,8 @@ REPEATS = int(os.environ.get("TEST_REPEATS", 300))
 LIMIT = 5.3
 
 
-def make_problem(x, blocks, covariates=None, continuous=None, by=None, **options):
-    table, options = read_data(x, Options(**options), covariates, continuous, by)
+def make_problem(x, blocks, covariates=None, continuous=None, by=None, censored=None, **options):
+    table, options = read_data(x, Options(**options), covariates, continuous, by, None, censored)
     return read_problem(table, blocks, options)
 
 

@@ -12,6 +12,8 @@ from pymc_block.engines.gibbs.moves.groups.state import GroupVariables
 from pymc_block.engines.gibbs.moves.ordinal.state import Answers, LatentValues
 from pymc_block.engines.gibbs.moves.slopes.state import Slopes
 from pymc_block.engines.gibbs.state import Arrangement
+from pymc_block.model.augmented.cells import SHIFT_SD, STRETCH_SD, AugmentedCells, Expansion
+from pymc_block.model.augmented.part import Augmented
 from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
 from pymc_block.model.factors import prior as fp
 from pymc_block.model.groups import prior as gp
@@ -341,8 +343,56 @@ def describe_answers(state):
     return {"cutpoints": cuts, "squared cutpoints": cuts**2, "widths": widths[np.isfinite(widths)]}
 
 
+def structure_values(state, problem):
+    """The a + b s (n, T) of counts and censored values."""
+    arrangement, guess = state[Arrangement], problem.observation.guess(problem)
+    mean, sd = (x[arrangement.variables, None] for x in (guess.mean, guess.sd))
+    return (latent_rows(state, problem) * arrangement.unit[:, None] - mean) / sd
+
+
+def set_augmented(state, problem, rng):
+    """Draw the expansions, and observe the latent rows. Return whether the counts are in range."""
+    cells, own = state[AugmentedCells], state[Expansion]
+    own.a[:] = rng.normal(0, SHIFT_SD * problem.mean.intercept, len(own.a))
+    own.b[:] = rng.lognormal(0, STRETCH_SD, len(own.b))
+    cells.values[:] = s = (structure_values(state, problem) - own.a[:, None]) / own.b[:, None]
+    if cells.counted.any():
+        cells.sd[:] = 0.3 / (1 + 4 * problem.mean.intercept)  # the means' prior is very wide
+        logs = (cells.offset + cells.sd[:, None] * s).clip(max=30) * cells.counted[:, None]
+        cells.counts[:] = rng.poisson(np.exp(logs)) * cells.seen
+        cells.pinned[:] = cells.seen & ((cells.counts > 2) | ~cells.counted[:, None])
+    else:
+        cells.side[:] = cells.seen * (
+            1 * (s >= cells.limits[1, :, None]) - (s <= cells.limits[0, :, None])
+        )
+        cells.pinned[:], cells.censored[:] = cells.seen & (cells.side == 0), cells.side.any(axis=1)
+    loose = cells.seen & ~cells.pinned
+    cells.loose[:], cells.loose_count[:] = np.argsort(~loose, axis=1), loose.sum(axis=1)
+    return cells.counts.max(initial=0) < 1e8
+
+
+def describe_augmented(state):
+    cells, own = state[AugmentedCells], state[Expansion]
+    found = {"a": own.a, "b": own.b, "squared a": own.a**2, "squared log b": np.log(own.b) ** 2}
+    if cells.counted.any():
+        rates = np.exp((cells.offset + cells.sd[:, None] * cells.values)[cells.counted])
+        surprise = (cells.counts[cells.counted] - rates) / np.sqrt(1 + rates)
+        found |= {"counts less rates": surprise.sum(axis=1), "their squares": (surprise**2).sum(1)}
+    return found
+
+
+def augmented_values(state, problem):
+    """What the table would show (n, T), but for counts how far the cells are from their s."""
+    cells, own = state[AugmentedCells], state[Expansion]
+    s = (structure_values(state, problem) - own.a[:, None]) / own.b[:, None]
+    shown = s if cells.counted.any() else s.clip(*cells.limits[..., None])
+    return cells.seen * (shown - cells.values * cells.counted[:, None])
+
+
 def observed_values(state, problem):
     """What the table would show (n, T): numbers, or the positions of categories."""
+    if isinstance(problem.observation, Augmented):
+        return augmented_values(state, problem)
     values = latent_rows(state, problem)
     if (ordinal := problem.observation.unitless(problem)[state[Arrangement].variables]).any():
         codes = (values[:, :, None] > state[LatentValues].bounds[:, None, 1:]).sum(axis=2)

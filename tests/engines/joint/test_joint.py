@@ -43,6 +43,8 @@ def table(observation, covariates):
     for i, shares in enumerate(cuts.get(observation, [])):
         if shares:
             x[:, i] = np.digitize(x[:, i], np.nanquantile(x[:, i], shares)) + 0 * x[:, i]
+    if observation == "poisson":
+        x[:, 2:] = np.round(np.exp(x[:, 2:] / 2))
     return x
 
 
@@ -51,6 +53,11 @@ def check(structure, mean, observation, rng, repeats, some=slice(None)):
     options = {"likelihood": observation.replace("binary", "ordinal"), "center": mean != "zero"}
     if observation == "ordinal":
         options["continuous"] = [1]
+    if observation == "poisson":
+        options["continuous"] = [0, 1]
+    if observation == "censored":
+        limits = [None, None, *[-0.5] * 6], [None] * 5 + [2.0] * 3
+        options |= {"likelihood": "normal", "censored": limits}
     if mean == "linear":
         options["covariates"] = np.column_stack([np.sin(np.arange(len(GROUPS))), np.cos(GROUPS)])
     if structure == "groups":
@@ -71,13 +78,23 @@ def check(structure, mean, observation, rng, repeats, some=slice(None)):
         setters.append(partial(priors.set_answers, state, problem, rng))
         describers.append(partial(priors.describe_answers, state))
 
+    if augmented := observation in ("poisson", "censored"):
+        describers.append(partial(priors.describe_augmented, state))
+
+    def draw():
+        """Choosing among tables by their values alone leaves each one's posterior as it is."""
+        while True:
+            for setter in setters:
+                setter()
+            if not augmented or priors.set_augmented(state, problem, rng):
+                return
+
     def describe():
         return {name: np.array(x) for part in describers for name, x in part().items()}
 
     before, after = [], []
     for repeat in range(repeats):
-        for setter in setters:
-            setter()
+        draw()
         before.append(describe())
         data = priors.observed_values(state, problem) if repeat < 100 else None
         for move in moves * DRAWS:
@@ -99,6 +116,15 @@ def test_a_sweep(structure, mean, observation, rng, monkeypatch):
     check(
         structure, mean, observation, rng, REPEATS * CLOSELY.get((structure, mean, observation), 1)
     )
+
+
+@pytest.mark.parametrize("observation", ["poisson", "censored"])
+@pytest.mark.parametrize(
+    ("structure", "mean"),
+    [("blocks", "zero"), ("blocks", "linear"), ("factors", "linear"), ("groups", "constant")],
+)
+def test_a_sweep_with_expansions(structure, mean, observation, rng):
+    check(structure, mean, observation, rng, REPEATS * (5 if mean == "zero" else 1))
 
 
 @pytest.mark.parametrize("move", [0, 1], ids=["shift", "effects"])

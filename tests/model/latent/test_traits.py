@@ -8,9 +8,10 @@ from scipy import optimize, stats
 from pymc_block.algebra.gaps import Gaps
 from pymc_block.algebra.lowrank import Design, LowRank
 from pymc_block.labels.partition import Partition
+from pymc_block.model.augmented.truncation import truncate
 from pymc_block.model.factors.rows import FactorRows
 from pymc_block.model.latent.measurement import measurement
-from pymc_block.model.latent.scores import given_intervals, given_values, score_model
+from pymc_block.model.latent.scores import given_evidence, given_values, score_model
 
 BLOCKS = Partition([0, 1, 0, 1, 0, 1, 0])
 LOADINGS = np.array([0.8, 0.6, -0.7, 0.5, 0.5, -0.7, 0.6])
@@ -69,7 +70,11 @@ def test_scores_given_intervals_match_numerical_integration():
     inf, sd = np.inf, np.sqrt(MODEL.noise)
     lower = np.array([[2.5, -inf, -0.3, 0.4, -inf, -inf, 1.0], [-inf] * 3 + [-1.0] + [-inf] * 3])
     upper = np.array([[inf, 0.0, 0.1, 0.4, inf, -1.0, inf], [2.0] * 3 + [-1.0] + [2.0] * 3])
-    found = np.array(given_intervals(MODEL, lower, upper, np.zeros((2, 2, 7))))
+
+    def evidence(rows, mean, sd):
+        return truncate((lower[rows] - mean) / sd, (upper[rows] - mean) / sd)
+
+    found = np.array(given_evidence(MODEL, evidence, np.zeros((2, 2, 7))))
     for t, (a, b) in enumerate(zip(lower, upper, strict=True)):
 
         def log_density(g, a=a, b=b):

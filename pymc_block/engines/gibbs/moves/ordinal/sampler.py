@@ -7,6 +7,7 @@ import numpy as np
 from pymc_block._util.jit import compiled
 from pymc_block.engines.gibbs.moves.ordinal.state import Answers, Coefficients, LatentValues
 from pymc_block.engines.gibbs.state import Arrangement, ChainOutput, Clock
+from pymc_block.labels.partition import Partition
 from pymc_block.model.ordinal.part import Ordinal
 from pymc_block.model.problem import Problem
 
@@ -61,10 +62,9 @@ def mostly_rare(problem: Problem, ordinal: Ordinal) -> bool:
     return bool(np.mean(rare & (ordinal.categories.counts == 2)) > 0.5)
 
 
-def faint_blocks(problem: Problem, ordinal: Ordinal) -> np.ndarray:
-    """The blocks that are worth extra visits."""
-    blocks = problem.partition
-    information = blocks.sum(ordinal.guess(problem).margins.information)
+def faint_blocks(blocks: Partition, shares: np.ndarray) -> np.ndarray:
+    """The blocks that are worth extra visits, given the variables' shares (n,) of information."""
+    information = blocks.sum(shares)
     faint = information < np.minimum(1, _FAINT * blocks.sizes)
     return np.flatnonzero(faint & (faint @ blocks.sizes <= _MOST_FAINT * blocks.n))
 

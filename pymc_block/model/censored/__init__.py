@@ -1,0 +1,1 @@
+"""Normal values that are known only to lie beyond a limit (Tobin, 1958)."""

@@ -1,0 +1,1 @@
+"""Poisson counts with latent normal log rates (Aitchison and Ho, 1989)."""
