@@ -43,13 +43,22 @@ class BlockForecast:
         self.for_core = model.core.candidates(blocks.sizes / blocks.n)
         self.for_lam = model.lam.candidates()
         self.M = self.for_core.blended(model.core.blend.weights)
-        self.lam = model.lam.blend.weights @ self.for_lam
-        # A block of one has no deviations, so any λ that leaves its variance alone will do.
-        self.lam = np.where(blocks.sizes > 1, self.lam, self.M.diagonal())
+        self.lam = self._usable(model.lam.blend.weights @ self.for_lam, self.M)
+        self.matrix = self._matrix(self.M, self.lam)
+
+    def long_run(self) -> LowRank:
+        """The matrix by the slowest averages alone."""
+        M = self.model.core.long_run(self.for_core)
+        return self._matrix(M, self._usable(self.for_lam[len(self.model.lam.keep) - 1], M))
+
+    def _usable(self, lam: np.ndarray, M: np.ndarray) -> np.ndarray:
+        """A block of one has no deviations, so any λ that leaves its variance alone will do."""
+        return np.where(self.blocks.sizes > 1, lam, M.diagonal())
+
+    def _matrix(self, M: np.ndarray, lam: np.ndarray) -> LowRank:
+        blocks = self.blocks
         design = Design(blocks, np.ones(blocks.n), np.empty((blocks.n, 0)))
-        self.matrix = LowRank(
-            self.lam[blocks.codes], design, self.M - np.diag(self.lam / blocks.sizes)
-        )
+        return LowRank(lam[blocks.codes], design, M - np.diag(lam / blocks.sizes))
 
     def observe(self, observed: np.ndarray) -> float:
         """The log determinant of the observed entries' covariance."""

@@ -6,6 +6,10 @@ import numpy as np
 
 from pymc_block.tracking.blend import Blend, decay
 
+#: The average of standardised variables cannot have a variance above one. It seems to after a shock,
+#: since the scales rose late. By now they have risen, so the excess would count the shock twice.
+MOST_MARKET = 1.0
+
 
 def independent(rest: np.ndarray, average: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """d and t (..., m), where diag(d) − tt' has about the variances ``rest``.
@@ -79,6 +83,11 @@ class Core:
         H = len(self.keep)
         return np.bincount(self.speeds + H * self.is_market, self.blend.weights).reshape(2, H)
 
+    def long_run(self, candidates: Candidates) -> np.ndarray:
+        """The blend with each candidate's weight moved to the slowest of its kind."""
+        weights = self.blend.weights.reshape(-1, len(self.keep))
+        return candidates.blended(np.outer(weights.sum(axis=1), np.eye(len(self.keep))[-1]).ravel())
+
     def candidates(self, average: np.ndarray) -> Candidates:
         """The forecasts to blend, where the market is ``average`` (m,) times the shared things."""
         H, cross = len(self.keep), self.moments @ average
@@ -87,13 +96,14 @@ class Core:
         diagonal = np.einsum("hii->hi", self.moments)
         rest = np.maximum(diagonal - market**2, 1e-6 * diagonal)
         own, none = np.eye(H), np.zeros((H, H))
-        market_rise = np.outer(variance / variance[-1], own[-1])
+        kept = np.minimum(variance, MOST_MARKET)
+        market_rise = np.outer(kept / variance[-1], own[-1])
         rest_rise = np.outer((rest / rest[-1]).mean(axis=1), own[-1])
         recipes = np.concatenate(
             [
                 np.hstack(row)
                 for row in (
-                    (none, own, none),  # the market's part
+                    (none, own * kept / variance, none),  # the market's part
                     (none, market_rise, none),  # its slowest pattern, at a recent size
                     (own, -own, none),  # the rest
                     (rest_rise, -rest_rise, none),  # its slowest pattern, at a recent size

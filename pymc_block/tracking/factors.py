@@ -46,7 +46,7 @@ class FactorForecast:
     """One row's forecast. `observe` says which entries will come, and the rest works on those."""
 
     def __init__(self, model: MovingFactors, margin: Margin) -> None:
-        self.model, self.variance = model, margin.scale**2
+        self.model, self.variance, self.long_run_scale = model, margin.scale**2, margin.long_run
         slow = model.loadings.noise
         # A volatility that has just risen may mean more exposure, or only more noise.
         own = np.log(margin.candidates[: len(model.noise.keep)] / self.variance) / 2
@@ -59,6 +59,13 @@ class FactorForecast:
         noise = model.noise.blend.weights @ self.for_noise / self.variance
         noise = np.where(started, np.maximum(noise, 1e-6), slow)
         self.matrix = LowRank(noise, design, self.for_core.blended(model.core.blend.weights))
+
+    def long_run(self) -> LowRank:
+        """The matrix by the slowest averages alone, for rows over the margins' long-run scales."""
+        model = self.model
+        noise = self.for_noise[len(model.noise.keep) - 1] / self.long_run_scale**2
+        noise = np.where(model.noise.counts[-1] > 0, np.maximum(noise, 1e-6), model.loadings.noise)
+        return LowRank(noise, model.loadings.design, model.core.long_run(self.for_core))
 
     def observe(self, observed: np.ndarray) -> float:
         """The log determinant of the observed entries' covariance."""

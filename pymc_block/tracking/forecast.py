@@ -1,27 +1,30 @@
-"""The distribution of the next row."""
+"""The distribution of the next row, or of the sum of the next rows."""
 
 from collections.abc import Mapping
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from pymc_block._util.memory import check_memory
 from pymc_block._util.messages import check_count, check_probability, read_seed
 from pymc_block._util.types import Name, Seed
 from pymc_block.algebra.factored import Covariance
+from pymc_block.algebra.lowrank import LowRank
 from pymc_block.labels import labelled
-from pymc_block.tracking.filter import Ahead
+from pymc_block.tracking.horizon import Outlook
 
-#: A constant series has this share of its block's SD, so that the matrix has an inverse.
-_RISKLESS = 1e-10
+Weights: TypeAlias = ArrayLike | Mapping[Name, float] | pd.DataFrame
 
 
 class Forecast(Covariance):
-    """The `Covariance` of the next row, with the rest of its distribution.
+    """The `Covariance` of the next row or of a sum of rows, with the rest of its distribution.
 
-    `Track.forecast` returns one. Its scale matrix is the covariance times (ν − 2) / ν.
+    `Track.forecast` returns one. Its scale matrix is the covariance times (ν − 2) / ν. Given a
+    block's average the matrix is singular, and has no ``solve`` or ``logdet``.
 
     Attributes
     ----------
@@ -39,12 +42,14 @@ class Forecast(Covariance):
     True
     """
 
-    def __init__(self, ahead: Ahead) -> None:
-        noise, (blocks, w, L), core = ahead.structure.matrix.scaled(ahead.spread)
-        noise = np.where(ahead.margin.riskless, (_RISKLESS * ahead.margin.scale) ** 2, noise)
+    _singular = False
+
+    def __init__(self, outlook: Outlook, singular: bool = False) -> None:
+        noise, (blocks, w, L), core = outlook.covariance
         super().__init__(noise, blocks, w, L, core)
-        self.mean = pd.Series(ahead.margin.mean, self.variables, name="mean", copy=True)
-        self.nu = ahead.nu
+        self.mean = pd.Series(outlook.mean, self.variables, name="mean", copy=True)
+        self.nu = outlook.nu
+        self._singular = singular
 
     def draw(self, size: int = 1000, random_seed: Seed = None) -> pd.DataFrame:
         """``size`` independent draws of the row, (size, n)."""
@@ -67,18 +72,67 @@ class Forecast(Covariance):
         rows = pd.RangeIndex(size, name="draw")
         return pd.DataFrame(self.mean.to_numpy() + z * sd, rows, self.variables)
 
-    def quantile(self, weights: ArrayLike | Mapping[Name, float], prob: float = 0.05) -> float:
-        """The value below which a weighted sum of the row falls with probability ``prob``.
+    def quantile(self, weights: Weights, prob: float = 0.05) -> "float | pd.Series":
+        """The value below which a portfolio falls with probability ``prob``.
 
-        For a portfolio's ``weights`` (n,), matched by name, it is minus the value at risk.
+        That is minus its value at risk. ``weights`` (n,) are matched by name. A frame with a column
+        or a row for each of several portfolios gives a Series.
         """
         check_probability(prob)
-        w = labelled.by_variable(weights, "weights", self.partition)
         if self.nu is None:
-            z = special.ndtri(prob)
-        else:
-            z = special.stdtrit(self.nu, prob) * np.sqrt(1 - 2 / self.nu)
-        return float(w @ self.mean.to_numpy() + z * np.sqrt(w @ (self @ w)))
+            return self._of_portfolios(weights, special.ndtri(prob), "quantile")
+        z = special.stdtrit(self.nu, prob) * np.sqrt(1 - 2 / self.nu)
+        return self._of_portfolios(weights, z, "quantile")
+
+    def expected_shortfall(self, weights: Weights, prob: float = 0.05) -> "float | pd.Series":
+        """A portfolio's mean value, given that it falls below its `quantile`.
+
+        It has the sign of that quantile, so a loss is negative. It takes the same ``weights``.
+        """
+        check_probability(prob)
+        if (nu := self.nu) is None:
+            z = -stats.norm.pdf(special.ndtri(prob)) / prob
+        else:  # McNeil, Frey and Embrechts (2015)
+            t = special.stdtrit(nu, prob)
+            z = -stats.t.pdf(t, nu) / prob * (nu + t**2) / (nu - 1) * np.sqrt(1 - 2 / nu)
+        return self._of_portfolios(weights, z, "expected_shortfall")
+
+    def _of_portfolios(self, weights: Weights, z: float, name: str) -> "float | pd.Series":
+        """Each portfolio's mean, plus z of its SDs."""
+        w, names = self._read_weights(weights)
+        variance = np.einsum("pi,pi->p", w, self.low_rank.times(w)).clip(0)
+        values = w @ self.mean.to_numpy() + z * np.sqrt(variance)
+        return float(values[0]) if names is None else pd.Series(values, names, name=name)
+
+    def _read_weights(self, weights: Weights) -> tuple[np.ndarray, pd.Index | None]:
+        """The weights (portfolios, n), and the portfolios' names if they came as a table."""
+        given, blocks = labelled.to_pandas(weights), self.partition
+        if np.ndim(given) != 2:
+            return labelled.by_variable(given, "weights", blocks)[None], None
+        frame, named = pd.DataFrame(given), isinstance(given, pd.DataFrame)
+        if named := named and blocks.variables is not None:
+            down, across = (axis.isin(blocks.variables).mean() for axis in frame.axes)
+            frame = frame.T if across > down else frame
+        elif len(frame) != blocks.n:
+            frame = frame.T
+        w = labelled.numbers(frame, "weights")
+        if named and blocks.variables is not None:
+            w = w[labelled.positions(frame.index, blocks.variables, "weights")]
+        if len(w) != blocks.n or not np.isfinite(w).all():
+            raise ValueError(
+                f"each portfolio needs {blocks.n} finite weights, one for each variable; give 0 to "
+                "those that it does not hold"
+            )
+        return np.ascontiguousarray(w.T), frame.columns
+
+    @cached_property
+    def _inverted(self) -> tuple[LowRank, float]:
+        if self._singular:
+            raise ValueError(
+                "given a block's average, the matrix is singular and has no inverse; choose the "
+                "portfolio under the forecast without the scenario"
+            )
+        return self.low_rank.inverse()
 
     def __repr__(self) -> str:
         tails = "normal" if self.nu is None else f"nu={self.nu:.3g}"

@@ -31,6 +31,8 @@ class Margin(NamedTuple):
     scale: np.ndarray
     candidates: np.ndarray
     riskless: np.ndarray
+    #: The scale by the slowest average alone.
+    long_run: np.ndarray
 
 
 def group_average(blocks: Partition, x: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -62,7 +64,8 @@ class Margins:
     def forecast(self) -> Margin:
         candidates, started = self.variances.candidates(), self.started
         variance = self.variances.blend.weights @ candidates
-        mean = self._shrunk_mean(candidates[len(self.variances.keep) - 1])
+        slowest = candidates[len(self.variances.keep) - 1]
+        mean = self._shrunk_mean(slowest)
         riskless = young = ~started
         if young.any():
             usual = np.exp(group_average(self.blocks, np.log(variance), started))[young]
@@ -80,7 +83,8 @@ class Margins:
             zero = (self.zeros >= FIRST_VALUES) & ~known.any(axis=0)
             riskless = young & (zero | (np.ptp(self.first, axis=0) == 0))
             mean[riskless] = known[-1, riskless]
-        return Margin(mean, np.sqrt(variance), candidates, riskless)
+        long_run = np.sqrt(np.where(started, slowest, variance))
+        return Margin(mean, np.sqrt(variance), candidates, riskless, long_run)
 
     def trading(self, x: np.ndarray) -> np.ndarray:
         """Which values of a row are news. Zeros that fill a row, a block or a long run are not.

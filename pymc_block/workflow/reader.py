@@ -32,6 +32,12 @@ def _read(idata: object, model: "Model | None", var_name: str | None) -> Result:
     """A fit holds its own model, and has no use for another."""
     if isinstance(idata, Result):
         return idata
+    if hasattr(idata, "rho_interval"):
+        raise TypeError(
+            "a Track has no posterior draws, which this function needs. For its next rows, call "
+            "path.forecast(horizon, given={name: value}), whose result has draw and quantile; for "
+            "its past, see path.rho and path.log_predictive"
+        )
     posterior = get_group(idata, "posterior")
     if not isinstance(posterior, xr.Dataset):
         raise TypeError(

@@ -160,7 +160,7 @@ def test_exposure_and_limits_go_by_name_and_are_saved(rng, tmp_path):
         pb.log_predictive(loaded, data.assign(A=0.5), exposure=1)
 
     idata = quick_fit(data, CODES, censored=({"C": 1, "A": 0}, None), draws=5, tune=5)
-    drawn = pb.sample_posterior_predictive(idata).posterior_predictive["x"].min(SAMPLE + ["obs"])
+    drawn = pb.sample_posterior_predictive(idata).posterior_predictive["x"].min([*SAMPLE, "obs"])
     assert drawn[0] == 0 and drawn[1] < 0 and drawn[2] == 1
 
 

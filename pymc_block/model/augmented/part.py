@@ -21,6 +21,8 @@ from pymc_block.tables import Table
 _SWEEPS, _LEAST_SWEEPS, _MOST_SWEEPS = 0.6, 2, 6
 #: The rounds of EM, and how many of the last are averaged for factors, which noise would hide.
 _ROUNDS, _AVERAGED = 25, 5
+#: With few exact values, EM could make the members of a block copies of one another.
+_LEAST_LAM = 0.05
 
 
 class Guess(NamedTuple):
@@ -124,6 +126,7 @@ class Augmented(Observation, ABC):
         expansion, stream = self.expansion(problem, cells, rough.sd[order]), stream_of(rng)
 
         def impute(rows: ConditionalRows, latent: np.ndarray) -> None:
+            rows.lam[:] = rows.lam.clip(_LEAST_LAM)
             draw_augmented(
                 rows, cells, expansion, stream, np.arange(problem.partition.K), False, False
             )

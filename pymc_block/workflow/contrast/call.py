@@ -13,7 +13,7 @@ from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import CovariatesLike, FitResult, Name
 from pymc_block.tables.groups import Groups
 from pymc_block.workflow.contrast.design import code_design, read_subjects, warn_of_ignored
-from pymc_block.workflow.contrast.draws import draws_at
+from pymc_block.workflow.contrast.draws import MODEL_DOF, draws_at
 from pymc_block.workflow.contrast.regression import regress_subjects
 from pymc_block.workflow.contrast.subjects import FEWEST_ROWS, own_correlations
 from pymc_block.workflow.groups import require_groups
@@ -204,6 +204,10 @@ def _from_draws(
     # The largest standardised error of any pair gives a band for all (Besag and others, 1995).
     mean, sd = table["mean"].to_numpy(), table["sd"].to_numpy()
     largest = np.abs((difference - mean) / sd).max(axis=1, initial=0.0)
+    # Each SD is itself estimated, from the draws and from the subjects, which widens the band.
+    subjects = np.isin(groups.parents + groups.count, places).sum() or np.inf
+    dof = 1 / (1 / len(difference) + 1 / (subjects + MODEL_DOF))
+    largest = stats.t.isf(stats.norm.sf(largest), dof)
     if joint:
         reach = np.quantile(largest, prob, method="weibull") * sd  # which holds for few draws too
         table["lower"] = np.minimum(table["lower"], mean - reach)

@@ -9,7 +9,7 @@ from pymc_block.workflow.result import SAMPLE
 from pymc_block.workflow.stored import Fit
 
 #: The degrees of freedom that the model's variance among an outer group's members is worth.
-_MODEL_DOF = 4
+MODEL_DOF = 4
 
 
 def draws_at(fit: Fit, groups: Groups, place: int) -> np.ndarray:
@@ -43,5 +43,5 @@ def population_mean(members: np.ndarray, centre: np.ndarray, lag: int) -> np.nda
     error -= error.mean(axis=0)
     own = members.var(axis=1).mean(axis=0)  # (m − 1) times the variance of their mean
     # Two degrees of freedom fewer give it the variance of the Student-t that it stands for.
-    variance = ((_MODEL_DOF - 2) * error.var(axis=0) + own) / (_MODEL_DOF + m - 3)
+    variance = ((MODEL_DOF - 2) * error.var(axis=0) + own) / (MODEL_DOF + m - 3)
     return mean + error * np.sqrt(variance / error.var(axis=0))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_block._util.aliases import blocks_or_partition
 from pymc_block._util.memory import check_memory
-from pymc_block._util.messages import check_probability, quote, warning_once
+from pymc_block._util.messages import check_count, check_probability, quote, warning_once
 from pymc_block._util.progress import progress
 from pymc_block._util.threads import one_blas_thread
 from pymc_block._util.types import Likelihood, Name, TableLike
@@ -24,10 +24,12 @@ from pymc_block.tracking.evidence import interval
 from pymc_block.tracking.filter import Filter
 from pymc_block.tracking.forecast import Forecast
 from pymc_block.tracking.history import History, run
+from pymc_block.tracking.horizon import sum_of_rows
 from pymc_block.tracking.state import widened
 from pymc_block.workflow.track import file as track_file
 from pymc_block.workflow.track import input as track_input
 from pymc_block.workflow.track.input import WARMUP, HalfLife
+from pymc_block.workflow.track.scenario import Scenario, condition
 from pymc_block.workflow.track.surprises import warn_of_new_rows, warn_of_scale
 
 TIME = "time"
@@ -182,10 +184,35 @@ class Track:
             bounds[:, t] = interval(rho[t][np.ix_(k, k)], rows[t, k], members[t, k], prob)
         return self._matrices(bounds, "rho_interval", labels, bound=["lower", "upper"])
 
-    def forecast(self) -> Forecast:
-        """The next row's `Covariance`, with its ``mean``, ``nu``, ``draw`` and ``quantile``."""
+    def forecast(
+        self, horizon: int = 1, given: Scenario = None, *, block_means: Scenario = None
+    ) -> Forecast:
+        """The distribution of the next row, or of the sum of the next rows.
+
+        Parameters
+        ----------
+        horizon : int
+            The number of rows to sum, as suits log returns. Over them, volatilities and
+            correlations return toward their long-run levels.
+        given : dict or Series, optional
+            A scenario for that sum: the values of some variables, or the averages of some blocks,
+            by name. A name that both have stands for the variable.
+        block_means : dict or Series, optional
+            Further averages of blocks, for names that are also those of variables.
+
+        Returns
+        -------
+        Forecast
+            A `Covariance`, with its ``mean``, ``nu``, ``draw``, ``quantile`` and
+            ``expected_shortfall``.
+        """
+        check_count("horizon, a number of rows,", horizon)
         with one_blas_thread():
-            return Forecast(self._memory.ahead())
+            ahead = self._memory.ahead()
+            outlook = sum_of_rows(ahead, int(horizon))
+            if given is None and block_means is None:
+                return Forecast(outlook)
+            return Forecast(*condition(outlook, ahead.margin.riskless, given, block_means))
 
     @warning_once()
     def update(

@@ -44,7 +44,7 @@ def table(observation, covariates):
         if shares:
             x[:, i] = np.digitize(x[:, i], np.nanquantile(x[:, i], shares)) + 0 * x[:, i]
     if observation == "poisson":
-        x[:, 2:] = np.round(np.exp(x[:, 2:] / 2))
+        x[:, 2:] = np.round(3 * np.exp(x[:, 2:] / 2))
     return x
 
 
