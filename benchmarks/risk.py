@@ -68,10 +68,8 @@ def simulated(markets=12, T=2252, seed=1):
     rates = np.mean(breaches, axis=2)
     for prob, rate in zip(PROBS, rates.T, strict=True):
         error = rate.std() / len(rate) ** 0.5
-        print(
-            f"the {prob:.0%} quantile is breached {rate.mean():.2%} ± {error:.2%} of {len(rate)} windows"
-        )
-    print(f"the 2.5% expected shortfall is {np.mean(ratios):.3f} of the truth on average")
+        print(f"the {prob:.0%} quantile is breached {rate.mean():.2%} ± {error:.2%}")
+    print(f"{len(rates)} windows; the 2.5% shortfall is {np.mean(ratios):.3f} of the truth")
 
 
 def gjr_quantiles(series, starts, rng):

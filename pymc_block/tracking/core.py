@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_block.tracking.blend import Blend, decay
 
-#: The average of standardised variables cannot have a variance above one. It seems to after a shock,
-#: since the scales rose late. By now they have risen, so the excess would count the shock twice.
+#: The average of standardised variables cannot have a variance above one. After a shock it seems
+#: to, since the scales rose late. By now they have risen, so the excess would count it twice.
 MOST_MARKET = 1.0
 
 

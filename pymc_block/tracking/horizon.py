@@ -1,8 +1,8 @@
 """The distribution of the sum of the next h rows.
 
-Row j ahead has the covariance Σ∞ + φ^(j − 1) (Σ₁ − Σ∞), where Σ₁ is the next row's and Σ∞ comes from
-the filter's slowest averages. That is how a GARCH(1, 1) forecast returns to its long-run level.
-The rows are uncorrelated, so their covariances add up.
+Row j ahead has the covariance Σ∞ + φ^(j − 1) (Σ₁ − Σ∞), where Σ₁ is the next row's and Σ∞ comes
+from the filter's slowest averages. That is how a GARCH(1, 1) forecast returns to its long-run
+level. The rows are uncorrelated, so their covariances add up.
 """
 
 from typing import NamedTuple
@@ -13,8 +13,9 @@ from scipy import linalg
 from pymc_block.algebra.lowrank import Design, LowRank
 from pymc_block.tracking.filter import Ahead
 
-#: φ, and the rise α of the next variance for each unit of surprise in a square.
-PERSISTENCE, REACTION = 0.97, 0.1
+#: φ, and the rise α of the next variance for each unit of surprise in a square. A GARCH of daily
+#: returns has about half that α. The rest stands for the error in today's level, which lasts too.
+PERSISTENCE, REACTION = 0.98, 0.2
 #: A constant series has this share of its block's SD, so that the matrix has an inverse.
 RISKLESS = 1e-10
 

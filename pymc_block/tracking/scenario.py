@@ -17,7 +17,7 @@ def given_values(outlook: Outlook, values: np.ndarray) -> Outlook:
     inverse, deviation = matrix.inverse(known)[0], np.where(known, values - mean, 0.0)
     solved = inverse.times(deviation)
     noise = np.where(known, RISKLESS**2, 1.0) * matrix.noise
-    # The inverse's core is minus the covariance of the blocks' and factors' terms, given the values.
+    # The inverse's core is minus the conditional covariance of the blocks' and factors' terms.
     core = -(inverse.core + inverse.core.T) / 2
     rest = LowRank(noise, matrix.design.scaled(1.0 - known), core)
     mean = np.where(known, values, mean + matrix.times(solved))
