@@ -23,7 +23,7 @@ from pymc_block.workflow.stored import Fit
 
 QUIET = {"progressbar": False, "random_seed": 1}
 #: The mean log rates that give about 5% and 65% zeros, and the shares that are censored.
-CASES = [("poisson", 2.7), ("poisson", -1.25), ("censored", 0.2), ("censored", 0.8)]
+CASES = [("poisson", 2.15), ("poisson", -1.1), ("censored", 0.2), ("censored", 0.8)]
 
 
 def simulate(kind, level, rng, T=200, n=24, K=4):
@@ -44,7 +44,7 @@ def simulate(kind, level, rng, T=200, n=24, K=4):
     return data, codes, options | {"covariates": dose}, rho, beta
 
 
-def coverage(repeats=60):
+def coverage(repeats=80):
     for kind, level in CASES:
         rng, found = np.random.default_rng(1), []
         for _ in range(int(repeats)):

@@ -1,7 +1,8 @@
 """Ten-day risk from `track`: on simulated GARCH data, beside GJR-GARCH on stocks, and its cost.
 
 python benchmarks/risk.py simulated
-python benchmarks/risk.py stocks | cost  FOLDER     (stocks needs `pip install arch`)
+python benchmarks/risk.py stocks FOLDER [STEP [zero]]     (it needs `pip install arch`)
+python benchmarks/risk.py cost FOLDER
 """
 
 import sys
@@ -43,15 +44,15 @@ def portfolios(n, count, rng):
     return np.vstack([np.full(n, 1 / n), w / np.abs(w).sum(axis=1, keepdims=True)]).T
 
 
-def windows(values, blocks):
+def windows(values, blocks, step=H, center=True):
     """The first row of each window of H rows, and the track just before it."""
-    path = pb.track(values[:WARMUP], blocks, progressbar=False)
-    for start in range(WARMUP, len(values) - H + 1, H):
+    path = pb.track(values[:WARMUP], blocks, center=center, progressbar=False)
+    for start in range(WARMUP, len(values) - H + 1, step):
         yield start, path
-        path.update(values[start : start + H])
+        path.update(values[start : start + step])
 
 
-def simulated(markets=12, T=2252, seed=1):
+def simulated(markets=12, T=2252, seed=2):
     breaches, ratios = [], []
     for market in range(int(markets)):
         rng = np.random.default_rng([int(seed), market])
@@ -90,18 +91,21 @@ def gjr_quantiles(series, starts, rng):
     return found
 
 
-def stocks(folder):
+def stocks(folder, step=H, means="estimated"):
+    """With a ``step`` below H the windows overlap, and GJR-GARCH is left out."""
     returns, groups = load(folder, "sp500_2019_2023")
     returns, rng = returns.dropna(axis=1), np.random.default_rng(1)
     values, w = returns.to_numpy(), portfolios(returns.shape[1], 50, rng)
     blocks = pb.BlockFactors(groups.loc[returns.columns, "sub_industry"].to_numpy())
     starts, found = [], {"track": [], "√10 scaling": []}
-    for start, path in windows(values, blocks):
+    for start, path in windows(values, blocks, step := int(step), means != "zero"):
         starts.append(start)
         ten, one = path.forecast(H), path.forecast()
         found["track"].append([ten.quantile(w, prob) for prob in PROBS])
         found["√10 scaling"].append([H**0.5 * one.quantile(w, prob) for prob in PROBS])
-    found["GJR-GARCH-t"] = np.stack([gjr_quantiles(x, starts, rng) for x in (values @ w).T], axis=2)
+    if step == H:
+        each = [gjr_quantiles(x, starts, rng) for x in (values @ w).T]
+        found["GJR-GARCH-t"] = np.stack(each, axis=2)
     outcomes = np.array([values[start : start + H].sum(axis=0) @ w for start in starts])[:, None]
     excess = {name: outcomes - np.array(quantiles) for name, quantiles in found.items()}
     loss = {name: x * (np.array(PROBS)[:, None] - (x < 0)) for name, x in excess.items()}
@@ -114,10 +118,11 @@ def stocks(folder):
                 table[kind, prob, name] = {
                     "pinball loss": loss[name][:, j, which].mean(),
                     "less track's": each.mean(),
-                    "standard error": each.std() / len(each) ** 0.5,
+                    "standard error": np.std([x.mean() for x in np.array_split(each, 50)])
+                    / 50**0.5,
                     "breaches": (excess[name][:, j, which] < 0).mean(),
                 }
-    print(f"{len(starts)} windows", pd.DataFrame(table).T.round(3).to_string(), sep="\n")
+    print(f"{len(starts)} windows", pd.DataFrame(table).T.round(4).to_string(), sep="\n")
 
 
 def cost(folder):

@@ -14,8 +14,11 @@ from pymc_block.algebra.lowrank import Design, LowRank
 from pymc_block.tracking.filter import Ahead
 
 #: φ, and the rise α of the next variance for each unit of surprise in a square. A GARCH of daily
-#: returns has about half that α. The rest stands for the error in today's level, which lasts too.
-PERSISTENCE, REACTION = 0.98, 0.2
+#: returns has an α near 0.1. The rest stands for the error in today's level, which lasts too.
+PERSISTENCE, REACTION = 0.99, 0.15
+#: Errors of estimation are the same in every row, so they do not average out. In simulations, sums
+#: of ten rows varied more than their rows' forecasts by about this share.
+ESTIMATION_ERROR = 0.05
 #: A constant series has this share of its block's SD, so that the matrix has an inverse.
 RISKLESS = 1e-10
 
@@ -35,7 +38,8 @@ def sum_of_rows(ahead: Ahead, horizon: int) -> Outlook:
     if horizon > 1:
         of_today = (1 - PERSISTENCE**horizon) / (1 - PERSISTENCE)
         long_run = structure.long_run().scaled(ahead.spread * margin.long_run / margin.scale)
-        matrix = _add(matrix, of_today, long_run, horizon - of_today)
+        wider = 1 + ESTIMATION_ERROR * (1 - 1 / horizon)
+        matrix = _add(matrix, wider * of_today, long_run, wider * (horizon - of_today))
         nu = nu and _tails(nu, horizon)
     noise = np.where(margin.riskless, horizon * (RISKLESS * margin.scale) ** 2, matrix.noise)
     return Outlook(horizon * margin.mean, matrix._replace(noise=noise), nu)

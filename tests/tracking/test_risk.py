@@ -34,10 +34,11 @@ def path(request):
     return pb.track(STORMY, blocks, likelihood=likelihood, progressbar=False)
 
 
-def test_the_rows_ahead_return_from_the_next_row_to_the_long_run(path):
-    sums = {h: path.forecast(h).to_dense() for h in (1, 2, 3, 2000, 2001)}
+def test_the_rows_ahead_return_from_the_next_row_to_the_long_run(path, monkeypatch):
+    monkeypatch.setattr(horizon, "ESTIMATION_ERROR", 0.0)
+    sums = {h: path.forecast(h).to_dense() for h in (1, 2, 3, 5000, 5001)}
     first, second, third = sums[1], sums[2] - sums[1], sums[3] - sums[2]
-    long_run = sums[2001] - sums[2000]
+    long_run = sums[5001] - sums[5000]
     assert_allclose(second - long_run, horizon.PERSISTENCE * (first - long_run), atol=1e-8)
     assert_allclose(third - long_run, horizon.PERSISTENCE * (second - long_run), atol=1e-8)
     assert 0.5 < np.trace(long_run) / STORMY.var().sum() < 2 < np.trace(first) / np.trace(long_run)

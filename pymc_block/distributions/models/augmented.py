@@ -13,7 +13,6 @@ from pytensor.tensor import TensorVariable
 
 from pymc_block.distributions.models.parts import Distributions, observe, set_aside
 from pymc_block.distributions.ops.linalg import floats
-from pymc_block.model.augmented.cells import STRETCH_SD
 from pymc_block.model.augmented.part import Augmented
 from pymc_block.model.censored.part import Censored
 from pymc_block.model.counts.part import Poisson
@@ -88,7 +87,11 @@ def _add_latent_rows(
         )
     b = pt.ones(len(mean), dtype=latent.dtype)
     if observation.free_scales:
-        b = pt.exp(pm.Normal("latent_log_stretch", 0, STRETCH_SD, dims=FEATURE))
+        b = pt.exp(
+            pm.Normal(
+                "latent_log_stretch", *floats(observation.stretch_prior(problem)), dims=FEATURE
+            )
+        )
     center = floats(mean)
     density = pm.logp(
         rows.normal.dist(mu=mu, **rows.arguments), center + b * (latent - center), warn_rvs=False

@@ -4,9 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-#: The prior SDs of an expansion's a and log b. The first adds little to the structure's own prior
-#: of the mean. The second is that of the relative scales of numbers, whose place b takes.
-SHIFT_SD, STRETCH_SD = 3.0, 1.0
+#: The prior SD of an expansion's a. It adds little to the structure's own prior of the mean.
+SHIFT_SD = 3.0
 
 
 class AugmentedCells(NamedTuple):
@@ -56,7 +55,8 @@ class Expansion(NamedTuple):
     """A variable's cells in the structure are ``gain`` (a + b s), plus a constant. All are (n,).
 
     A stretch turns about the ``pivot``, where the data say most of s. ``information`` (2, n) is
-    about the precision of a shift, and of the log of a stretch.
+    about the precision of a shift, and of the log of a stretch. The ``prior`` (2, n) of log b is
+    normal, with this mean and SD.
     """
 
     a: np.ndarray
@@ -64,3 +64,4 @@ class Expansion(NamedTuple):
     gain: np.ndarray
     pivot: np.ndarray
     information: np.ndarray
+    prior: np.ndarray

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_block._util.jit import compiled, subroutine
-from pymc_block.model.augmented.cells import SHIFT_SD, STRETCH_SD, AugmentedCells, Expansion
+from pymc_block.model.augmented.cells import SHIFT_SD, AugmentedCells, Expansion
 from pymc_block.numerics import normal, poisson
 from pymc_block.numerics.latent import block_regression, condition_values
 from pymc_block.numerics.rows import ConditionalRows
@@ -48,6 +48,7 @@ class _Line(NamedTuple):
     b: float
     stretch: bool
     pivot: float
+    prior: np.ndarray
     pinned: _Pinned
     counted: bool
     sd: float
@@ -165,7 +166,8 @@ def _expand(
             others[2, j] = slope * limit
     exact = _Pinned(count, e, es, one, first, second)
     pivot, scratch = expansion.pivot[i], np.empty(len(loose))
-    line = _Line(a, b, stretch, pivot, exact, cells.counted[i], cells.sd[i], others, scratch)
+    prior, counted = expansion.prior[:, i], cells.counted[i]
+    line = _Line(a, b, stretch, pivot, prior, exact, counted, cells.sd[i], others, scratch)
     width = _WIDTH / np.sqrt(expansion.information[int(stretch), i])
     a, b = _after(line, _draw_step(line, width, rng))
     expansion.a[i], expansion.b[i] = a, b
@@ -187,7 +189,9 @@ def _after(line: _Line, step: float) -> tuple[float, float]:
 def _draw_step(step: float, line: _Line) -> float:
     a, b = _after(line, step)
     alpha, beta, p, log_b = a - line.a, b - line.b, line.pinned, np.log(b)
-    total = p.cells * log_b - ((a / SHIFT_SD) ** 2 + (log_b / STRETCH_SD) ** 2) / 2
+    total = (
+        p.cells * log_b - ((a / SHIFT_SD) ** 2 + ((log_b - line.prior[0]) / line.prior[1]) ** 2) / 2
+    )
     total -= alpha * (p.e + alpha * p.one / 2 + beta * p.s) + beta * (p.es + beta * p.ss / 2)
     first, second, third, x = line.others[0], line.others[1], line.others[2], line.scratch
     if line.counted:

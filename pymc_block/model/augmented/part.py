@@ -18,7 +18,7 @@ from pymc_block.model.problem import Arrays, Observation, Problem, Stored
 from pymc_block.tables import Table
 
 #: A sweep forgets about as much as the data say, so a draw takes this many over that share.
-_SWEEPS, _LEAST_SWEEPS, _MOST_SWEEPS = 0.6, 2, 6
+_SWEEPS, _LEAST_SWEEPS, _MOST_SWEEPS = 1.2, 2, 6
 #: The rounds of EM, and how many of the last are averaged for factors, which noise would hide.
 _ROUNDS, _AVERAGED = 25, 5
 #: With few exact values, EM could make the members of a block copies of one another.
@@ -75,19 +75,36 @@ class Augmented(Observation, ABC):
     def latent(self, problem: Problem) -> np.ndarray:
         return self.guess(problem).latent
 
-    def expansion(self, problem: Problem, cells: AugmentedCells, gain: np.ndarray) -> Expansion:
+    def stretch_prior(self, problem: Problem) -> np.ndarray:
+        """The mean and SD (2, n) of each log b. By default it is a relative scale's."""
+        return np.array([np.zeros(problem.partition.n), np.ones(problem.partition.n)])
+
+    def expansion(
+        self, problem: Problem, cells: AugmentedCells, gain: np.ndarray, prior: np.ndarray
+    ) -> Expansion:
         """One that changes nothing yet."""
         share, at = self.information(cells)
         total, n = 1 + share.sum(axis=1), len(gain)
         pivot = (share * at).sum(axis=1) / total if problem.mean.intercept else np.zeros(n)
         of_stretch = total + (share * (at - pivot[:, None]) ** 2).sum(axis=1)
-        return Expansion(np.zeros(n), np.ones(n), gain, pivot, np.array([total, of_stretch]))
+        return Expansion(
+            np.zeros(n),
+            np.ones(n),
+            gain,
+            pivot,
+            np.array([total, of_stretch]),
+            np.array(prior, order="C"),
+        )
 
     def shares(self, problem: Problem) -> np.ndarray:
         """The share (n,) of its latent values' information that each column keeps."""
         T, n = problem.values.shape
         cells = self.cells(problem.values, self.guess(problem), np.arange(T), np.arange(n))
         return self.information(cells).share.sum(axis=1) / cells.seen.sum(axis=1)
+
+    def row_worth(self, problem: Problem) -> float:
+        """A prior that is worth a whole latent row would count the first guess as many rows."""
+        return float(self.shares(problem).mean())
 
     def sweeps(self, problem: Problem) -> int:
         blocks, share = problem.partition, self.shares(problem)
@@ -123,7 +140,8 @@ class Augmented(Observation, ABC):
         rng, order = np.random.default_rng(0), problem.partition.indicator.indices
         rough = _standardise(problem, self.rough_rows(problem.values, rng))
         cells = self.cells(problem.values, rough, np.arange(len(problem.values)), order)
-        expansion, stream = self.expansion(problem, cells, rough.sd[order]), stream_of(rng)
+        expansion = self.expansion(problem, cells, rough.sd[order], np.ones((2, len(order))))
+        stream = stream_of(rng)
 
         def impute(rows: ConditionalRows, latent: np.ndarray) -> None:
             rows.lam[:] = rows.lam.clip(_LEAST_LAM)

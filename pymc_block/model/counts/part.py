@@ -16,6 +16,9 @@ from pymc_block.tables.table import Counts
 
 #: A column that shows no more than Poisson noise starts with log rates of about this SD.
 _LEAST_SD = 0.3
+#: The spread of a block's log SDs is estimated with one degree of freedom at the first value. It is
+#: at least the second, which leaves the expansions room to move.
+_SPREAD, _LEAST_SPREAD = 1.0, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +80,22 @@ class Poisson(Augmented):
         own = sd**2 * np.exp(cells.offset + sd * cells.values)
         share = np.where(cells.counted[:, None], own / (1 + own), 1.0)
         return Information(share * cells.seen, cells.values)
+
+    def stretch_prior(self, problem: Problem) -> np.ndarray:
+        """Log rates have no units, so the members of a block can borrow their SDs from one another.
+
+        Low counts say little of an SD, which under a wide prior could sink to zero.
+        """
+        blocks, counted, prior = (
+            problem.partition,
+            self.counts.counted,
+            super().stretch_prior(problem),
+        )
+        logs, members = counted * np.log(np.nanstd(problem.residuals, axis=0)), blocks.sum(counted)
+        apart = counted * (logs - (blocks.sum(logs) / members.clip(1))[blocks.codes])
+        spread = np.sqrt((apart @ apart + _SPREAD**2) / ((members - 1).clip(0).sum() + 1))
+        pooled = counted & (members > 1)[blocks.codes]
+        return np.where(pooled, [apart, np.full(blocks.n, max(spread, _LEAST_SPREAD))], prior)
 
     def rows(self, rows: RowModel, draws: Arrays, constants: Arrays) -> RowModel:
         return CountRows(rows, self.counts)

@@ -12,7 +12,7 @@ from pymc_block.engines.gibbs.moves.groups.state import GroupVariables
 from pymc_block.engines.gibbs.moves.ordinal.state import Answers, LatentValues
 from pymc_block.engines.gibbs.moves.slopes.state import Slopes
 from pymc_block.engines.gibbs.state import Arrangement
-from pymc_block.model.augmented.cells import SHIFT_SD, STRETCH_SD, AugmentedCells, Expansion
+from pymc_block.model.augmented.cells import SHIFT_SD, AugmentedCells, Expansion
 from pymc_block.model.augmented.part import Augmented
 from pymc_block.model.blocks.shrinkage import NU_RATE, NU_SHAPE
 from pymc_block.model.factors import prior as fp
@@ -354,7 +354,7 @@ def set_augmented(state, problem, rng):
     """Draw the expansions, and observe the latent rows. Return whether the counts are in range."""
     cells, own = state[AugmentedCells], state[Expansion]
     own.a[:] = rng.normal(0, SHIFT_SD * problem.mean.intercept, len(own.a))
-    own.b[:] = rng.lognormal(0, STRETCH_SD, len(own.b))
+    own.b[:] = rng.lognormal(*own.prior)
     cells.values[:] = s = (structure_values(state, problem) - own.a[:, None]) / own.b[:, None]
     if cells.counted.any():
         cells.sd[:] = 0.3 / (1 + 4 * problem.mean.intercept)  # the means' prior is very wide
@@ -373,7 +373,12 @@ def set_augmented(state, problem, rng):
 
 def describe_augmented(state):
     cells, own = state[AugmentedCells], state[Expansion]
-    found = {"a": own.a, "b": own.b, "squared a": own.a**2, "squared log b": np.log(own.b) ** 2}
+    found = {
+        "a": own.a,
+        "b": own.b,
+        "squared a": own.a**2,
+        "squared log b": (np.log(own.b) - own.prior[0]) ** 2,
+    }
     if cells.counted.any():
         rates = np.exp((cells.offset + cells.sd[:, None] * cells.values)[cells.counted])
         surprise = (cells.counts[cells.counted] - rates) / np.sqrt(1 + rates)

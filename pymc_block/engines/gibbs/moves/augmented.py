@@ -26,7 +26,8 @@ def start_augmented(
     assert isinstance(observation, Augmented)
     guess = observation.guess(problem)
     cells = observation.cells(problem.values, guess, arrangement.rows, order)
-    expansion = observation.expansion(problem, cells, guess.sd[order] / arrangement.unit)
+    prior = observation.stretch_prior(problem)[:, order]
+    expansion = observation.expansion(problem, cells, guess.sd[order] / arrangement.unit, prior)
     return [cells, expansion, _ExpansionDraws(output["expansion"], order)]
 
 
