@@ -34,6 +34,7 @@ nav:
       - comparing.md
       - covariates.md
       - ordinal.md
+      - counts.md
       - groups.md
       - factors.md
       - learning.md

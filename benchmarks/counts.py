@@ -44,11 +44,13 @@ def simulate(kind, level, rng, T=200, n=24, K=4):
     return data, codes, options | {"covariates": dose}, rho, beta
 
 
-def coverage(repeats=80):
-    for kind, level in CASES:
+def coverage(repeats=80, size="small"):
+    """``size="large"`` has the two harder cases, with 400 × 100 values in eight blocks."""
+    shape = (200, 24, 4) if size == "small" else (400, 100, 8)
+    for kind, level in CASES if size == "small" else CASES[1::2]:
         rng, found = np.random.default_rng(1), []
         for _ in range(int(repeats)):
-            data, codes, options, rho, beta = simulate(kind, level, rng)
+            data, codes, options, rho, beta = simulate(kind, level, rng, *shape)
             draws = pb.fit(data, codes, **options, chains=1, draws=600, tune=100, **QUIET).posterior
 
             def covers(name, truth, draws=draws):
@@ -130,12 +132,13 @@ def peer(folder):
         mean = Fit.read(idata).values("mu").mean(axis=0)
         models[name] = mean, pb.covariance(idata).to_dense(), seconds
     if find_spec("pyPLNmodels"):
-        from pyPLNmodels import Pln, PlnDiag, PlnPCA
+        from pyPLNmodels import Pln, PlnDiag, PlnNetwork, PlnPCA
 
         offsets = np.log(np.tile(depth.to_numpy(float)[:, None], train.shape[1]))
         known = {"endog": train.to_numpy(), "offsets": offsets}
         peers = {"Pln": Pln(**known), "PlnDiag": PlnDiag(**known)}
         peers |= {f"PlnPCA, rank {q}": PlnPCA(**known, rank=q) for q in (10, 40)}
+        peers |= {f"PlnNetwork, penalty {x}": PlnNetwork(**known, penalty=x) for x in (3, 10, 30)}
         for name, model in peers.items():
             with redirect_stdout(None):
                 seconds = timed(model.fit, maxiter=2000)[1]
@@ -160,7 +163,7 @@ def peer_coverage(repeats=15):
             offsets = np.log(np.tile(options["exposure"][:, None], data.shape[1]))
             with redirect_stdout(None):
                 model = Pln(data, exog=options["covariates"][:, None], offsets=offsets).fit()
-            low, high = (np.asarray(x)[0] for x in model.get_confidence_interval_coef(alpha=0.1))
+            low, high = (np.asarray(x)[-1] for x in model.get_confidence_interval_coef(alpha=0.1))
             found.append(((low < beta) & (beta < high)).mean())
         error = np.std(found) / len(found) ** 0.5
         print(f"Pln, mean log rate {level}: beta is covered {np.mean(found):.1%} ± {error:.1%}")

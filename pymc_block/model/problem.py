@@ -227,10 +227,6 @@ class Observation(Part):
         """Which of the n columns have probabilities, and no density."""
         return np.zeros(n, dtype=bool)
 
-    def row_worth(self, problem: "Problem") -> float:
-        """What an observed row is worth, in the latent rows that the default prior counts."""
-        return 1.0
-
     def sweeps(self, problem: "Problem") -> int:
         """How many sweeps of a Gibbs sampler make one draw."""
         return 1

@@ -52,6 +52,7 @@ def test_fits_saved_by_each_format_and_pymc_line_still_open(path):
     loaded = load(path)
     rows = loaded.observed_data["x"].to_pandas().iloc[:3]
     known = {"covariates": {"covariates": {"age": 50, "sex": "m"}}, "groups": {"by": ["y"] * 3}}
+    known |= {"counts": {"exposure": 2}, "subjects": {"by": ("after", 1)}}
     known = known.get(path.stem.split("-")[-1], {})
     expected = loaded.posterior.attrs["expected"]
     np.testing.assert_allclose(pb.log_predictive(loaded, rows, **known), expected)

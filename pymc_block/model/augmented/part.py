@@ -102,10 +102,6 @@ class Augmented(Observation, ABC):
         cells = self.cells(problem.values, self.guess(problem), np.arange(T), np.arange(n))
         return self.information(cells).share.sum(axis=1) / cells.seen.sum(axis=1)
 
-    def row_worth(self, problem: Problem) -> float:
-        """A prior that is worth a whole latent row would count the first guess as many rows."""
-        return float(self.shares(problem).mean())
-
     def sweeps(self, problem: Problem) -> int:
         blocks, share = problem.partition, self.shares(problem)
         least = max((blocks.sum(share) / blocks.sizes).min(), _SWEEPS / _MOST_SWEEPS)

@@ -1,6 +1,6 @@
 """The plug-in means, scales and moments that the default prior and the samplers' starts rest on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,11 +50,7 @@ class PlugIn:
                 unit = partition.sum(self.scale) / partition.sizes
             A, lam = canonical.rescale(center.A, center.lam, 1 / unit, partition.sizes)
             center = BlockMatrix(A, lam, partition)
-        found = choose_shrinkage(self.moments, center, problem.structure.prior_strength)
-        if isinstance(center, BlockMatrix) or problem.structure.prior_strength is not None:
-            return found
-        worth = problem.observation.row_worth(problem)
-        return replace(found, strength=worth * found.strength, base=worth * found.base)
+        return choose_shrinkage(self.moments, center, problem.structure.prior_strength)
 
 
 def unit_scales(
