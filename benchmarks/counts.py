@@ -138,7 +138,9 @@ def peer(folder):
         known = {"endog": train.to_numpy(), "offsets": offsets}
         peers = {"Pln": Pln(**known), "PlnDiag": PlnDiag(**known)}
         peers |= {f"PlnPCA, rank {q}": PlnPCA(**known, rank=q) for q in (10, 40)}
-        peers |= {f"PlnNetwork, penalty {x}": PlnNetwork(**known, penalty=x) for x in (3, 10, 30)}
+        peers |= {
+            f"PlnNetwork, penalty {x}": PlnNetwork(**known, penalty=x) for x in (10, 30, 100, 300)
+        }
         for name, model in peers.items():
             with redirect_stdout(None):
                 seconds = timed(model.fit, maxiter=2000)[1]
