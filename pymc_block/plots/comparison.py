@@ -64,7 +64,7 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
     ax.set_yticks(heights, names, **LITERAL)
     ax.set(ylim=(heights[-1] - half, heights[0] + half), ylabel="")
     label = "elpd less the best, ± its standard error"
-    reach = (table["dse"] - table["elpd_diff"]).to_numpy()
+    reach = (table["dse"] - table["elpd_diff"]).to_numpy(float)
     if 0 < (closest := reach[reach > 0].min(initial=np.inf)) < reach.max() / _HIDDEN:
         linear = 10 ** np.floor(np.log10(closest))
         ax.set_xscale("symlog", linthresh=linear)

@@ -17,6 +17,7 @@ def test_unreversed_items_are_named_and_their_traits_can_be_drawn(rng):
     found = pb.latent_blocks(idata)
     for source in (found, found["correlation"]):
         ax = pb.plot_correlation(source)
-        shown = [float(text.get_text()) for text in ax.texts]
+        texts = [text.get_text() for text in ax.texts]
+        shown = [float(text) for text in texts if not text.startswith("Unreliable chains")]
         assert_allclose(shown, [found["correlation"][..., 0, 1].mean()] * 2, atol=0.005)
         assert "common parts" in ax.figure.axes[-1].get_ylabel()

@@ -58,4 +58,4 @@ def test_it_counts_what_the_picture_counts(rng):
     idata = quick_fit(rows(rng, rng.uniform(0.5, 1.5, 24)), CODES)
     count = (pb.check_blocks(idata)["check"] == "variable").sum()
     texts = [text.get_text() for text in pb.plot_check(idata).get_legend().get_texts()]
-    assert count > 0 and f"{count} of 24 variables outside" in texts
+    assert count > 0 and f"{count} of 24 variables beyond chance" in texts

@@ -88,7 +88,9 @@ def test_a_censored_row_against_scipy(rng):
 def assert_close_in_distribution(first, second, names, slack=0.0):
     for name in names:
         a, b = first.posterior[name], second.posterior[name]
-        error = np.hypot(*(az.mcse(x, var_names=[name])[name].values for x in (first, second)))
+        with np.errstate(invalid="ignore"):  # the rho of a one-variable block is constant
+            errors = [az.mcse(x, var_names=[name])[name].fillna(0).values for x in (first, second)]
+        error = np.hypot(*errors)
         sd = a.std(SAMPLE).values
         assert (
             abs(a.mean(SAMPLE).values - b.mean(SAMPLE).values) < 5 * error + slack * sd + 1e-8
@@ -130,8 +132,9 @@ def test_leaving_out_ranks_partitions_and_never_against_densities(kind, rng):
     plain = pb.compare_partitions(
         data + rng.normal(size=data.shape), {"a": CODES}, folds=2, **QUIET
     )
-    with pytest.raises(ValueError, match="cannot be ranked against densities"):
+    with pytest.raises(ValueError) as caught:
         az.compare({"latent": result.elpd["true"], "normal": plain.elpd["a"]})
+    assert "ranked against densities" in f"{caught.value} {caught.value.__cause__}"
 
 
 def test_the_covariance_with_factors_is_in_the_units_of_the_log_rates(rng):

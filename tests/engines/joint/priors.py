@@ -380,7 +380,9 @@ def describe_augmented(state):
         "squared log b": (np.log(own.b) - own.prior[0]) ** 2,
     }
     if cells.counted.any():
-        rates = np.exp((cells.offset + cells.sd[:, None] * cells.values)[cells.counted])
+        seen = cells.seen[cells.counted]
+        logs = (cells.offset + cells.sd[:, None] * cells.values)[cells.counted]
+        rates = np.exp(logs, where=seen, out=np.zeros_like(logs))
         surprise = (cells.counts[cells.counted] - rates) / np.sqrt(1 + rates)
         found |= {"counts less rates": surprise.sum(axis=1), "their squares": (surprise**2).sum(1)}
     return found
