@@ -54,8 +54,8 @@ def _read(idata: object, model: "Model | None", var_name: str | None) -> Result:
         model = pymc.Model.get_context(error_if_none=False)
     if model is None:
         raise TypeError(
-            "this is no whole result of pymc_block.fit, so it needs the model that was sampled; "
-            "pass model=, or make the call inside `with model:`"
+            "this trace is not a whole result of pymc_block.fit, so it needs the model that was "
+            "sampled; pass model=, or make the call inside `with model:`"
         )
     from pymc_block.workflow.trace.reader import read_trace  # loads PyMC
 

@@ -36,14 +36,16 @@ def test_the_variables_describe_one_matrix(kind, data, labels):
 @pytest.mark.parametrize("center", [True, False])
 def test_the_predictive_density_is_the_average_over_the_draws(kind, center, data, labels):
     rows = (data - 5) / np.arange(1, 11)
-    idata = quick_fit(rows[:40], labels, kind=kind, center=center, draws=2000)
+    # The closed form leaves out the noise that the default adds to the scales' draws.
+    idata = quick_fit(rows[:40], labels, kind=kind, center=center, scales="fixed", draws=2000)
     covs, means = (np.array(x) for x in list(zip(*dense_draws(idata, CODES), strict=True))[1::-1])
     d = rows.values[40:43, None] - means
     logs = np.linalg.slogdet(2 * np.pi * covs)[1] + np.einsum(
         "tdi,dij,tdj->td", d, np.linalg.inv(covs), d
     )
     expected = logsumexp(-logs / 2, axis=1) - np.log(len(covs))
-    np.testing.assert_allclose(pb.log_predictive(idata, rows[40:43]), expected, atol=0.06)
+    error = np.exp(-logs / 2 - expected[:, None]).std(axis=1) / np.sqrt(len(covs))
+    assert (abs(pb.log_predictive(idata, rows[40:43]) - expected) < 5 * error).all()
 
 
 @pytest.mark.parametrize("center", [True, False])

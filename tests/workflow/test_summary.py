@@ -70,6 +70,16 @@ def test_a_wide_table_needs_no_correlation_matrix_and_prints_on_one_screen(rng):
     assert (len(report.correlations), len(report.effects)) == (144 * 145 // 2, 144)
 
 
+@pytest.mark.parametrize(
+    ("srmr", "p", "verdict"),
+    [(0.03, 0.5, "no more"), (0.06, 0.07, "unclear"), (0.08, 0.01, "small"), (0.09, 0.01, "large")],
+)
+def test_the_verdict_on_the_misfit(srmr, p, verdict, data, labels):
+    report = pb.summary(quick_fit(data, labels))
+    report.misfit[["srmr", "expected", "p"]] = srmr, 0.03, p
+    assert verdict in re.search("Misfit.*", repr(report)).group()
+
+
 def test_labels_stay_text(rng):
     names = ["<b>a</b>", "$x$", "two\nlines"]
     report = pb.summary(quick_fit(rows("normal", rng), np.array(names)[CODES]))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _ADVICE = {
     "sign": "it moves against its block: reverse it, or fit pymc_block.BlockFactors",
     "weight": "the members follow their block unequally: fit pymc_block.BlockFactors",
-    "block": "no weight on its own block explains it: try another block for it",
+    "block": "it does not behave like the rest of its block: try another block for it",
     "pair": "the two have a tie of their own: try a finer partition",
 }
 

@@ -90,9 +90,12 @@ def compare_partitions(
         A row per observation.
     partitions : dict or DataFrame
         Partitions by name, or a column for each. A function among them, such as
-        `learn_partition`, is a learner: it is called on the training rows of each fold.
-    kind, likelihood, method, center, scales, prior_center, prior_strength
-        As for `fit`. A partition no finer than ``prior_center`` gets the default centre.
+        `learn_partition`, is a learner: it is called on the training rows of each fold, with
+        ordinal columns as numbers and counts as log rates.
+    kind, likelihood, method, center, scales, prior_strength
+        As for `fit`.
+    prior_center
+        As for `fit`. A partition that is no finer than it gets the default centre.
     cv : {"auto", "loo", "kfold", "psis", "cell", "forward"}
         "loo" fits again without each row, and "kfold" without each fold. "psis" approximates
         "loo" from one fit. For the exact method, "auto" is "loo" up to 300 rows and 300 folds
@@ -115,9 +118,10 @@ def compare_partitions(
         rows outnumber the columns. With ``by`` there is no "factors only".
     warmup : int, optional
         For "forward", as for `track`. A learner is called on these rows only.
-    covariates, pool, continuous, exposure, censored, by
-        As for `fit`, and the same for every candidate. A learner that takes ``covariates`` gets
-        those of its rows, and gets ordinal columns as numbers and counts as log rates.
+    covariates
+        As for `fit`. A learner that takes ``covariates`` gets those of its rows.
+    pool, continuous, exposure, censored, by
+        As for `fit`.
 
     Returns
     -------

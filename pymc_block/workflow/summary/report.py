@@ -13,6 +13,8 @@ _WIDTH, _ROWS, _LETTERS = 100, 22, 24
 _MOST_WARNINGS = 2
 #: The usual limit of an acceptable SRMR (Hu and Bentler, 1999), and that of a surprising p.
 _LARGE_SRMR, _SMALL_P = 0.08, 0.05
+#: A posterior predictive p errs on the model's side, so up to this it does not clear the model.
+_UNCLEAR_P = 0.2
 
 
 class _Section(NamedTuple):
@@ -113,7 +115,7 @@ class Summary:
 
     def _describe_misfit(self) -> str:
         srmr, expected, p = self.misfit[["srmr", "expected", "p"]]
-        verdict = "no more than chance"
+        verdict = "unclear; see pb.check_blocks" if p < _UNCLEAR_P else "no more than chance"
         if p < _SMALL_P:
             size = "large" if srmr**2 - expected**2 > _LARGE_SRMR**2 else "real but small"
             verdict = f"{size}; see pb.check_blocks"
