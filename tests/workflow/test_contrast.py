@@ -101,6 +101,18 @@ def test_a_subject_in_both_outer_groups_is_found_by_both_labels(repeated):
     assert pb.contrast(idata, along=dose).equals(pb.contrast(idata, along=dose[::-1].swaplevel()))
 
 
+def test_the_subjects_values_go_by_their_labels_only(confounded, repeated):
+    idata, age = confounded[1], SUBJECTS["age"]
+    by_dict, by_series = (pb.contrast(idata, along=x) for x in (age[::-1].to_dict(), age))
+    assert_allclose(by_dict, by_series)
+    for unlabelled in (age.to_numpy(), age.tolist(), {"age": age.tolist()}):
+        with pytest.raises(ValueError, match="adjust has no labels"):
+            pb.contrast(idata, "patient", "control", adjust=unlabelled)
+    subjects = pd.DataFrame({"who": np.arange(8)[::-1], "age": np.arange(8.0) ** 2})
+    with pytest.raises(ValueError, match=r"pass adjust.set_index\('who'\)"):
+        pb.contrast(repeated[2], "after", "before", adjust=subjects, paired=False)
+
+
 def test_joint_intervals_hold_for_all_pairs_at_their_rate(rng):
     X, rows = np.column_stack([np.ones(20), np.arange(20) % 2]), np.full(20, 100)
     alarms = []

@@ -1,6 +1,6 @@
 """Read what a contrast is to be adjusted for, as a design with a row for each group."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote, warn
 from pymc_block.labels.containers import has_row_labels
+from pymc_block.labels.names import flat_index
 from pymc_block.model.groups.rows import split_by
 from pymc_block.tables import Table
 from pymc_block.tables.covariates import add_covariates, covariate_frame
@@ -17,14 +18,14 @@ from pymc_block.tables.groups import Groups, find_labels
 def read_subjects(values: Any, name: str, groups: Groups, used: np.ndarray) -> pd.DataFrame:
     """The argument ``name``, with a row for each of the groups that are ``used``."""
     if isinstance(values, str) or (
-        isinstance(values, list)
-        and len(values) != groups.count
-        and all(isinstance(x, str) for x in values)
+        isinstance(values, list) and all(isinstance(x, str) for x in values)
     ):
         raise ValueError(
             f"{name} takes the subjects' values, not the name {values!r}; pass a frame or Series "
             f"that is indexed by subject, as in {name}=subjects[{values!r}]"
         )
+    if isinstance(values, Mapping) and all(map(np.isscalar, values.values())):
+        values = pd.Series(list(values.values()), flat_index(values.keys()))
     frame, _, named = covariate_frame(values)
     if not named and frame.shape[1] == 1:
         frame.columns = [name]
@@ -34,12 +35,15 @@ def read_subjects(values: Any, name: str, groups: Groups, used: np.ndarray) -> p
             "as with frame.groupby('subject').first()"
         )
     if not has_row_labels(values):
-        if len(frame) != groups.count:
-            raise ValueError(
-                f"{name} has {len(frame)} rows without labels, and the fit has {groups.count} "
-                "groups; pass a frame or Series that is indexed by subject"
-            )
-        return frame.set_axis(groups.labels).iloc[used]
+        raise ValueError(
+            f"{name} has no labels, so its values cannot be matched to the subjects; pass a "
+            "pandas frame or Series that is indexed by subject"
+        )
+    if frame.index.equals(pd.RangeIndex(len(frame))) and (ids := _label_columns(frame, groups)):
+        raise ValueError(
+            f"column {ids[0]!r} of {name} holds the subjects' labels, which belong in the index; "
+            f"pass {name}.set_index({ids[0]!r})"
+        )
     if frame.index.has_duplicates:
         raise ValueError(
             f"the index of {name} repeats {quote(frame.index[frame.index.duplicated()], 3)}; give "
@@ -52,6 +56,14 @@ def read_subjects(values: Any, name: str, groups: Groups, used: np.ndarray) -> p
             "index it by the labels that by had"
         )
     return frame.iloc[found].set_axis(groups.labels[used])
+
+
+def _label_columns(frame: pd.DataFrame, groups: Groups) -> list[Hashable]:
+    """The columns that name each subject once, beside others that describe the subjects."""
+    if frame.shape[1] == 1:
+        return []
+    subjects = set(groups.inner_labels)
+    return [name for name, x in frame.items() if x.is_unique and subjects <= set(x)]
 
 
 def _match(index: pd.Index, groups: Groups) -> np.ndarray:
