@@ -16,7 +16,7 @@ from pymc_block._util.types import Likelihood, TableLike
 from pymc_block.labels.names import match_names
 from pymc_block.model.structure import BlockFactors
 from pymc_block.tables import Table, match_partition, read_table, warn_of
-from pymc_block.tables.times import read_times
+from pymc_block.tables.times import following, read_times
 from pymc_block.tracking.filter import Filter
 from pymc_block.tracking.forecast import Forecast
 from pymc_block.tracking.horizon import sum_of_rows
@@ -247,6 +247,8 @@ class TrackedCovariance(_ByName):
         if not hasattr(self, "covariance_"):
             return self.fit(X, active_mask=active_mask)
         table = self._read(self._aligned(X), reset=False)
+        if self._last is not None and _has_times(table):
+            following(self._last, table.rows, labelled=True)  # refuses rows that are not later
         self._learn(widened(self._memory, self.partition_), self._counts, table, active_mask)
         return self
 
@@ -255,8 +257,7 @@ class TrackedCovariance(_ByName):
         names = getattr(self, "feature_names_in_", None)
         if not isinstance(X, pd.DataFrame):
             return read_table(values if names is None else pd.DataFrame(values, columns=names))
-        if isinstance(X.index, pd.DatetimeIndex):
-            read_times(X.index)  # refuses rows that are out of order
+        read_times(X.index)  # refuses rows that are out of order
         return read_table(X)
 
     def _learn(
@@ -277,9 +278,20 @@ class TrackedCovariance(_ByName):
         set_covariance(self, np.where(np.outer(known, known), forecast.to_dense(), np.nan))
         self.location_ = np.where(known, forecast.mean, np.nan)
         self._memory, self._counts = memory, counts
+        self._last = read_times(table.rows)[-1:] if _has_times(table) else None
+
+
+def _has_times(table: Table) -> bool:
+    """Rows that only count from zero may be any piece of a series."""
+    return not table.rows.equals(pd.RangeIndex(len(table.rows)))
 
 
 def _read_mask(table: Table, mask: ArrayLike | None) -> np.ndarray:
+    if isinstance(mask, pd.DataFrame) and mask.index.is_unique and len(mask) == len(table.rows):
+        found = mask.index.get_indexer(table.rows)
+        mask = mask.iloc[found] if table.indexed and (found >= 0).all() else mask
+    if mask is not None and np.any(pd.isna(np.asarray(mask))):
+        warn("active_mask has missing values, which count as active; fill them with True or False")
     active = np.ones(table.values.shape, bool) if mask is None else np.asarray(mask, dtype=bool)
     if active.shape != table.values.shape:
         raise ValueError(f"active_mask has shape {active.shape}, but X has {table.values.shape}")

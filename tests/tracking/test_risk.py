@@ -13,7 +13,7 @@ from skfolio.optimization import MeanRisk
 from skfolio.prior import EmpiricalPrior
 
 import pymc_block as pb
-from pymc_block.skfolio import TrackedCovariance
+from pymc_block.skfolio import BlockCovariance, TrackedCovariance
 from pymc_block.tracking import horizon
 from tests.oracles import simulate
 
@@ -144,8 +144,29 @@ def test_the_online_estimator_is_track_in_any_pieces(factors):
     expected[[2, 3]] = expected[:, [2, 3]] = np.nan
     assert_allclose(whole.covariance_, expected)
     with pytest.raises(ValueError, match="active_mask has shape"):
-        pieces.partial_fit(RETURNS, active_mask=active[1:])
+        pieces.partial_fit(RETURNS.reset_index(drop=True), active_mask=active[1:])
     assert_allclose(pieces.fit(RETURNS, active_mask=active).covariance_, expected)
+
+
+@pytest.mark.parametrize(
+    "index", [RETURNS.index, RETURNS.index.strftime("%Y-%m-%d"), RETURNS.index.to_period("D")]
+)
+def test_the_online_estimator_takes_rows_in_time_order_only(index):
+    returns = RETURNS.set_axis(index)[:60]
+    with pytest.raises(ValueError, match="backward in time"):
+        TrackedCovariance(LABELS).fit(returns[::-1])
+    with pytest.raises(ValueError, match="not after the last row"):
+        TrackedCovariance(LABELS).fit(returns).partial_fit(returns[-2:])
+
+
+@pytest.mark.parametrize("estimator", [TrackedCovariance, BlockCovariance])
+def test_a_mask_is_matched_to_the_rows_by_time(estimator):
+    returns = RETURNS[:60]
+    active = returns.notna().assign(B=np.arange(60) < 40)
+    found = estimator(LABELS).fit(returns, active_mask=active[::-1]).covariance_
+    assert np.isnan(found.diagonal()).tolist() == (returns.columns == "B").tolist()
+    with pytest.warns(pb.BlockWarning, match="missing values, which count as active"):
+        estimator(LABELS).fit(returns, active_mask=active.where(active))
 
 
 def test_skfolio_runs_it_online():
