@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_block._util.messages import quote
+from pymc_block._util.messages import quote, warn
+from pymc_block.labels.labelled import to_pandas
 from pymc_block.labels.names import flat_index, match_names
 from pymc_block.tables.table import Table
+
+#: A value this near a limit, as a share of it or of the column's range, is the rounded limit.
+_ROUNDING = 1e-6
+#: An extreme value that fills this share of a column, and at least so many rows, looks censored.
+_TIED_SHARE, _TIED_ROWS = 0.05, 5
 
 
 def add_limits(table: Table, censored: Any) -> Table:
@@ -29,6 +35,7 @@ def add_limits(table: Table, censored: Any) -> Table:
             f"the lower limit of column {table.name(reverse)} is not below its upper limit; pass "
             "censored=(lower, upper)"
         )
+    lower, upper = _meet_values(table, lower, -1), _meet_values(table, upper, 1)
     inside, seen = (lower < table.values) & (table.values < upper), ~np.isnan(table.values)
     if (always := seen.any(axis=0) & ~inside.any(axis=0)).any():
         raise ValueError(
@@ -40,11 +47,33 @@ def add_limits(table: Table, censored: Any) -> Table:
     return replace(table, limits=np.array([lower, upper]))
 
 
+def _meet_values(table: Table, limits: np.ndarray, side: int) -> np.ndarray:
+    """The lower (``side`` −1) or upper (1) limits (n,), moved to values that rounding left inside.
+
+    It warns of a column whose values pile up further inside its limit.
+    """
+    x, limits = side * table.values, side * limits
+    extreme = np.fmax.reduce(x)
+    inside = np.isfinite(limits) & (extreme < limits)
+    size = np.fmax(np.abs(limits), extreme - np.fmin.reduce(x))
+    rounded = inside & (limits - extreme <= _ROUNDING * size)
+    least = np.maximum(_TIED_SHARE * (~np.isnan(x)).sum(axis=0), _TIED_ROWS)
+    if (piled := inside & ~rounded & ((x == extreme).sum(axis=0) >= least)).any():
+        i = piled.argmax()
+        warn(
+            f"no value of column {table.name(piled)} reaches its limit, so none is taken as "
+            f"censored, yet many equal {side * extreme[i]:.8g} where the limit is "
+            f"{side * limits[i]:.8g}; if those are censored, pass that value as the limit"
+        )
+    return side * np.where(rounded, extreme, limits)
+
+
 def _read_limit(table: Table, limit: Any, name: str) -> np.ndarray:
     """One for each column (n,), with NaN for none."""
     n = table.values.shape[1]
     if isinstance(limit, Mapping):
         limit = pd.Series(list(limit.values()), flat_index(limit.keys()), dtype=object)
+    limit = to_pandas(limit)
     try:
         numbers = np.array(pd.Series(np.ravel(limit), dtype=object).astype("Float64").astype(float))
     except (TypeError, ValueError):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from pymc_block._util.batches import batches
 from pymc_block._util.memory import check_memory
@@ -17,12 +18,13 @@ from pymc_block.model.ordinal.part import CATEGORY
 from pymc_block.model.rows import RowModel, Which
 from pymc_block.tables import Table, read_new_rows, warn_of
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
-from pymc_block.tables.counts import exposure_rows
+from pymc_block.tables.counts import exposure_rows, name_exposure
 from pymc_block.tables.groups import GroupsLike
 from pymc_block.tables.new_row_screening import screen_new_rows
 from pymc_block.tables.ordinal_categories import Categories
 from pymc_block.workflow.reader import read_result
 from pymc_block.workflow.result import Result
+from pymc_block.workflow.stored import Fit
 
 if TYPE_CHECKING:
     from pymc import Model
@@ -83,7 +85,8 @@ def log_predictive(
     (3,)
     """
     fit = read_result(idata, model, var_name)
-    table = fit.expose(fit.describe(fit.read_rows(new_rows), covariates, by), exposure)
+    table = fit.describe(fit.read_rows(new_rows), covariates, by)
+    table = fit.expose(table, name_exposure(exposure, new_rows))
     warn_of(screen_new_rows(table, fit.observed, fit.discrete))
     with one_blas_thread():
         scores, error = fit.log_predictive(table)
@@ -191,7 +194,7 @@ def predict(
         index = fit.default_rows(covariates)
         if len(index) == 1 and np.ndim(by) and not isinstance(by, tuple):
             index = by.index if isinstance(by, pd.Series | pd.DataFrame) else pd.RangeIndex(len(by))
-        if len(index) == 1 and (exposed := exposure_rows(exposure)) is not None:
+        if len(index) == 1 and (exposed := exposure_rows(exposure, blocks.variables)) is not None:
             index = exposed
         index = index if n_rows in (None, len(index)) else pd.RangeIndex(n_rows)
     else:
@@ -209,8 +212,10 @@ def predict(
             else averages.indexed
         )
         table = Table(np.full((T, blocks.n), np.nan), index, None, indexed=indexed)
-    table = fit.expose(fit.describe(table, covariates, by), exposure)
+    table = fit.expose(fit.describe(table, covariates, by), name_exposure(exposure, given))
     warn_of(screen_new_rows(table, fit.observed, fit.discrete))
+    if expected:
+        _warn_of_unseen_tails(fit, table)
 
     def compute(model: RowModel, rows: Which) -> np.ndarray:
         if block_means is not None:
@@ -245,6 +250,23 @@ def fill_by_draw(
         for batch in batches(len(chosen), floats):
             result[batch, rows] = compute(piece[chosen[batch]], rows)
     return result
+
+
+def _warn_of_unseen_tails(fit: Result, new: Table) -> None:
+    """Half of a log-normal's mean comes from more than σ SDs above its median.
+
+    If the fitted rows are too few to reach that far, the mean rests on the assumed shape alone.
+    """
+    if new.counts is None or fit.observed is None or not isinstance(fit, Fit):
+        return
+    reach = -ndtri(1 / (len(fit.observed.values) + 1))
+    wanted = new.counts.counted & np.isnan(new.values).any(axis=0)
+    if (wide := wanted & (fit.values("sigma").mean(axis=0) > reach)).any():
+        warn(
+            f"the log rates of column {new.name(wide)} vary so much that their means rest on "
+            "counts larger than any that was fitted, and may be many times too large; use the "
+            "median of predict's draws instead"
+        )
 
 
 def _by_category(by_rank: np.ndarray, known: Categories) -> tuple[np.ndarray, np.ndarray]:

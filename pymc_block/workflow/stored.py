@@ -154,7 +154,8 @@ class Fit(Result):
         if self.data is None:
             return None
         x = self.data["x"].transpose(OBS, FEATURE)
-        table = Table(x.values, x.get_index(OBS).rename(None), self.partition.variables)
+        values = np.asarray(x.values, float)  # `sample_posterior_predictive` may store integers
+        table = Table(values, x.get_index(OBS).rename(None), self.partition.variables)
         for part in self.model.parts:
             table = part.attach(table)
         return table

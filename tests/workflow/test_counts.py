@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -14,6 +15,7 @@ from pymc_block.model.blocks.rows import BlockRows
 from pymc_block.model.censored.rows import CensoredRows
 from pymc_block.model.counts.rows import CountRows
 from pymc_block.tables.table import Counts
+from pymc_block.workflow.stored import Fit
 from tests.oracles import simulate
 from tests.workflow.helpers import QUIET, SAMPLE, load, quick_fit
 
@@ -167,6 +169,54 @@ def test_exposure_and_limits_go_by_name_and_are_saved(rng, tmp_path):
     assert drawn[0] == 0 and drawn[1] < 0 and drawn[2] == 1
 
 
+def test_every_labelled_form_of_an_exposure_gives_the_same_result(rng):
+    data, options = study("poisson", rng, T=40)
+    cells = pd.DataFrame(rng.uniform(1, 9, data.shape), columns=data.columns)
+    short = {"likelihood": "poisson", "draws": 5, "tune": 5}
+    for exposure in (options["exposure"], cells):
+        idata = quick_fit(data, CODES, exposure=exposure, **short)
+        for form in (exposure[::-1].to_dict(), xr.DataArray(exposure[::-1])):
+            same = quick_fit(data, CODES, exposure=form, **short)
+            assert same.posterior["mu"].equals(idata.posterior["mu"])
+
+    new, of_new = data.iloc[:3, ::-1], cells.iloc[:3, ::-1]
+    by_name, by_place = (pb.log_predictive(idata, new, exposure=x) for x in (of_new, of_new.values))
+    assert by_name.equals(by_place)
+    one, unit = (pb.predict(idata, exposure=x, expected=True) for x in (of_new.iloc[0], 1))
+    assert_allclose((one / unit)[0, 0], cells[:1])
+
+
+def test_a_limit_meets_the_values_that_rounding_left_beside_it(rng):
+    z, limits = study("censored", rng)[0], pd.Series(np.log(np.arange(11, 17) / 10), list("ABCDEF"))
+    data = z.clip(lower=limits, axis=1)
+
+    def censored(data, lower):
+        idata = quick_fit(data, CODES, censored=(lower, None), draws=2, tune=1)
+        return Fit.read(idata).observed.censored
+
+    for rounded in (data.astype("float32"), data.round(6)):
+        assert (censored(rounded, xr.DataArray(limits[::-1])) == (z <= limits)).all(axis=None)
+    with pytest.warns(pb.BlockWarning, match="'A'.* reaches its limit.*many equal 0.1 where"):
+        censored(data.round(2), limits)
+
+
+def test_a_mean_that_rests_on_unseen_counts_is_doubted(rng):
+    y = rng.poisson(np.exp(simulate(RHO, CODES, 100, rng) * [4, 1, 1, 1, 1, 1] + 3))
+    idata = quick_fit(y, CODES, likelihood="poisson", draws=20, tune=20)
+    with pytest.warns(pb.BlockWarning, match="column 0 vary so much"):
+        pb.predict(idata, expected=True)
+    assert np.isfinite(pb.predict(idata, {0: 5}, expected=True)).all()
+
+
+def test_replicated_counts_are_integers_and_the_fit_still_works(rng):
+    data, options = study("poisson", rng, T=40)
+    idata = quick_fit(data, CODES, **options, draws=5, tune=5)
+    checked = pb.sample_posterior_predictive(idata)
+    assert checked.observed_data["x"].dtype == checked.posterior_predictive["x"].dtype == np.int64
+    assert idata.observed_data["x"].dtype == float
+    assert pb.summary(checked).misfit.equals(pb.summary(idata).misfit)
+
+
 Y = pd.DataFrame({"A": [0, 1, 2, 5], "B": [3, 0, 1, 1], "C": [1, 1, 0, 4]}, list("wxyz"))
 POISSON = {"likelihood": "poisson"}
 
@@ -186,6 +236,7 @@ POISSON = {"likelihood": "poisson"}
         (Y, POISSON | {"exposure": np.log([1, 0.5, 2, 2])}, "not its logarithm"),
         (Y, POISSON | {"exposure": Y["A"][1:]}, "exposure has no row 'w'"),
         (Y, POISSON | {"exposure": Y[["A", "B"]] + 1}, "exposure has no column 'C'"),
+        (Y, POISSON | {"exposure": Y[["A"]] + 1}, "exposure has no column 'B'"),
         (Y, POISSON | {"exposure": "depth"}, "exposure takes numbers"),
         (Y, {"exposure": 1}, "applies to likelihood='poisson'"),
         (Y, POISSON | {"censored": (0, None)}, "censored applies to normal rows"),

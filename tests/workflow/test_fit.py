@@ -37,7 +37,8 @@ def test_the_variables_describe_one_matrix(kind, data, labels):
 def test_the_predictive_density_is_the_average_over_the_draws(kind, center, data, labels):
     rows = (data - 5) / np.arange(1, 11)
     # The closed form leaves out the noise that the default adds to the scales' draws.
-    idata = quick_fit(rows[:40], labels, kind=kind, center=center, scales="fixed", draws=2000)
+    fixed = {"scales": "fixed"} if kind == "correlation" else {}
+    idata = quick_fit(rows[:40], labels, kind=kind, center=center, draws=2000, **fixed)
     covs, means = (np.array(x) for x in list(zip(*dense_draws(idata, CODES), strict=True))[1::-1])
     d = rows.values[40:43, None] - means
     logs = np.linalg.slogdet(2 * np.pi * covs)[1] + np.einsum(

@@ -25,16 +25,15 @@ def as_trace(fit, **changed):
     )
 
 
-@pytest.mark.parametrize("part", ["covariates", "by", "ordinal"])
+@pytest.mark.parametrize("part", ["covariates", "by", "ordinal", "poisson"])
 def test_each_tool_gives_what_it_does_for_a_fit_with_the_same_draws(part, data, labels, rng):
     data = data[:60]
     of_rows = {
         "covariates": {"covariates": pd.DataFrame({"age": rng.normal(size=60)}, data.index)},
         "by": {"by": pd.Series(["women", "men"] * 30, data.index)},
-        "ordinal": {},
-    }[part]
-    options = of_rows or {"likelihood": "ordinal"}
-    if part == "ordinal":
+    }.get(part, {})
+    options = of_rows or {"likelihood": part}
+    if not of_rows:
         data = data.apply(pd.qcut, q=3, labels=False)
     fit = quick_fit(data, labels, draws=20, method="gibbs", **options)
     trace, model = as_trace(fit), pb.block_model(data, labels, **options)
@@ -46,6 +45,7 @@ def test_each_tool_gives_what_it_does_for_a_fit_with_the_same_draws(part, data, 
         lambda x, **k: pb.predict(x, new, random_seed=1, **known, **k),
         lambda x, **k: pb.loo(x, progressbar=False, **k).elpd_cell,
         lambda x, **k: pb.latent_blocks(x, **group, **k)["correlation"],
+        lambda x, **k: pb.sample_posterior_predictive(x, random_seed=1, **k).posterior_predictive.x,
     ]
     if part == "by":
         tools.append(lambda x, **k: pb.contrast(x, "women", "men", **k).to_xarray())

@@ -179,7 +179,7 @@ def _figure(numbers: np.ndarray) -> str:
     if len(numbers) == 1:
         return f"{numbers[0]: z.2f}"
     # An effect for each year of age may be small, and still needs two digits.
-    digits = 2 if np.abs(numbers).max() >= 0.02 else 4
+    digits = 4 if 1e-4 <= np.abs(numbers).max() < 0.02 else 2
     mean, lower, upper = (f"{x: z.{digits}f}" for x in numbers)
     return f"{mean} [{lower}, {upper}]"
 
