@@ -18,7 +18,7 @@ from pymc_block.model.ordinal.part import CATEGORY
 from pymc_block.model.rows import RowModel, Which
 from pymc_block.tables import Table, read_new_rows, warn_of
 from pymc_block.tables.coordinates import FEATURE, OBS, row_labels
-from pymc_block.tables.counts import exposure_rows, name_exposure
+from pymc_block.tables.exposure import exposure_rows, name_exposure
 from pymc_block.tables.groups import GroupsLike
 from pymc_block.tables.new_row_screening import screen_new_rows
 from pymc_block.tables.ordinal_categories import Categories
