@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_block.labels.containers import as_column, as_frame, has_row_labels
+from pymc_block.labels.labelled import to_pandas
 from pymc_block.labels.names import are_numbered, flat_index, match_names
 from pymc_block.tables.reading import read_table
 from pymc_block.tables.rows import match_rows
@@ -25,7 +26,7 @@ def exposure_rows(exposure: Any, columns: pd.Index | None) -> pd.Index | None:
 
 def name_exposure(exposure: Any, rows: Any) -> Any:
     """An array with a value for each cell of the new ``rows`` gets their columns' names."""
-    frame = as_frame(rows)
+    frame = rows.to_frame().T if isinstance(rows, pd.Series) else as_frame(rows)
     if frame is None or not isinstance(exposure, np.ndarray | list):
         return exposure
     if np.shape(exposure) != frame.shape or frame.shape[1] == 1:
@@ -35,11 +36,11 @@ def name_exposure(exposure: Any, rows: Any) -> Any:
 
 def _with_labels(exposure: Any) -> Any:
     """A dict or a DataArray as a Series or a frame, if it has labels for its rows."""
-    if isinstance(exposure, Mapping) and all(map(np.isscalar, exposure.values())):
-        return pd.Series(list(exposure.values()), flat_index(exposure.keys()))
-    if isinstance(exposure, Mapping) and all(isinstance(x, Mapping) for x in exposure.values()):
+    if not isinstance(exposure, Mapping) or all(map(np.isscalar, exposure.values())):
+        return to_pandas(exposure)
+    if all(isinstance(column, Mapping) for column in exposure.values()):
         return pd.DataFrame(dict(exposure))
-    return exposure.to_pandas() if hasattr(exposure, "coords") and exposure.indexes else exposure
+    return exposure
 
 
 def _are_columns(names: pd.Index | None, columns: pd.Index | None) -> bool:
@@ -63,7 +64,8 @@ def read_exposure(table: Table, counted: np.ndarray, exposure: Any) -> np.ndarra
     if by_column and not table.rows.isin(exposure.index).all():
         exposure = pd.DataFrame([exposure] * len(table.rows)).set_axis(table.rows)
     indexed, exposure = has_row_labels(exposure), as_column(exposure)
-    if by_row := as_frame(exposure) is None and np.ndim(exposure) == 1:
+    by_row = as_frame(exposure) is None and np.ndim(exposure) == 1
+    if by_row:
         exposure = pd.DataFrame({"exposure": exposure})
     try:
         given = read_table(exposure)

@@ -1,6 +1,5 @@
 """Read the limits at which a table's values are censored."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote, warn
 from pymc_block.labels.labelled import to_pandas
-from pymc_block.labels.names import flat_index, match_names
+from pymc_block.labels.names import match_names
 from pymc_block.tables.table import Table
 
 #: A value this near a limit, as a share of it or of the column's range, is the rounded limit.
@@ -26,10 +25,8 @@ def add_limits(table: Table, censored: Any) -> Table:
             f"only to be at most zero, but this {type(censored).__name__} is none"
         )
     lower, upper = (_read_limit(table, *x) for x in zip(censored, ("lower", "upper"), strict=True))
-    lower, upper = (
-        np.where(np.isnan(lower), -np.inf, lower),
-        np.where(np.isnan(upper), np.inf, upper),
-    )
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
     if (reverse := lower >= upper).any():
         raise ValueError(
             f"the lower limit of column {table.name(reverse)} is not below its upper limit; pass "
@@ -71,8 +68,6 @@ def _meet_values(table: Table, limits: np.ndarray, side: int) -> np.ndarray:
 def _read_limit(table: Table, limit: Any, name: str) -> np.ndarray:
     """One for each column (n,), with NaN for none."""
     n = table.values.shape[1]
-    if isinstance(limit, Mapping):
-        limit = pd.Series(list(limit.values()), flat_index(limit.keys()), dtype=object)
     limit = to_pandas(limit)
     try:
         numbers = np.array(pd.Series(np.ravel(limit), dtype=object).astype("Float64").astype(float))

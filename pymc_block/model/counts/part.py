@@ -86,12 +86,10 @@ class Poisson(Augmented):
 
         Low counts say little of an SD, which under a wide prior could sink to zero.
         """
-        blocks, counted, prior = (
-            problem.partition,
-            self.counts.counted,
-            super().stretch_prior(problem),
-        )
-        logs, members = counted * np.log(np.nanstd(problem.residuals, axis=0)), blocks.sum(counted)
+        blocks, counted = problem.partition, self.counts.counted
+        prior = super().stretch_prior(problem)
+        logs = counted * np.log(np.nanstd(problem.residuals, axis=0))
+        members = blocks.sum(counted)
         apart = counted * (logs - (blocks.sum(logs) / members.clip(1))[blocks.codes])
         spread = np.sqrt((apart @ apart + _SPREAD**2) / ((members - 1).clip(0).sum() + 1))
         pooled = counted & (members > 1)[blocks.codes]

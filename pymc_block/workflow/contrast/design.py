@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_block._util.messages import quote, warn
 from pymc_block.labels.containers import has_row_labels
-from pymc_block.labels.names import flat_index
+from pymc_block.labels.labelled import to_pandas
 from pymc_block.model.groups.rows import split_by
 from pymc_block.tables import Table
 from pymc_block.tables.covariates import add_covariates, covariate_frame
@@ -25,7 +25,7 @@ def read_subjects(values: Any, name: str, groups: Groups, used: np.ndarray) -> p
             f"that is indexed by subject, as in {name}=subjects[{values!r}]"
         )
     if isinstance(values, Mapping) and all(map(np.isscalar, values.values())):
-        values = pd.Series(list(values.values()), flat_index(values.keys()))
+        values = to_pandas(values)
     frame, _, named = covariate_frame(values)
     if not named and frame.shape[1] == 1:
         frame.columns = [name]
