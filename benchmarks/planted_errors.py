@@ -91,12 +91,19 @@ ERRORS = [
         "factors-zero-binary",
     ),
     ("joint/stretch_blocks", JACOBIAN, " + power * step", "", "blocks-linear-binary"),
+    ("augmented", DOF, "p.cells * log_b", "(p.cells + 1) * log_b", "blocks-zero-poisson"),
+    ("augmented", DOF, "p.cells * log_b", "(p.cells + 1) * log_b", "blocks-zero-censored"),
+    ("augmented", JACOBIAN, "p.cells * log_b", "0.0", "blocks-zero-poisson"),
 ]
+#: The moves that lie elsewhere in the package.
+ELSEWHERE = {"augmented": "model/augmented/kernel"}
 
 
 def outcome(copy, file, text, replacement, test):
     """What the test says of the copy while it has the error."""
-    path = copy / "pymc_block/engines/gibbs/moves" / f"{file}.py"
+    path = (copy / "pymc_block" / ELSEWHERE.get(file, f"engines/gibbs/moves/{file}")).with_suffix(
+        ".py"
+    )
     source = path.read_text()
     assert source.count(text) == 1, (file, text)
     path.write_text(source.replace(text, replacement))
