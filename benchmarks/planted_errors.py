@@ -101,9 +101,8 @@ ELSEWHERE = {"augmented": "model/augmented/kernel"}
 
 def outcome(copy, file, text, replacement, test):
     """What the test says of the copy while it has the error."""
-    path = (copy / "pymc_block" / ELSEWHERE.get(file, f"engines/gibbs/moves/{file}")).with_suffix(
-        ".py"
-    )
+    module = ELSEWHERE.get(file, f"engines/gibbs/moves/{file}")
+    path = copy / "pymc_block" / f"{module}.py"
     source = path.read_text()
     assert source.count(text) == 1, (file, text)
     path.write_text(source.replace(text, replacement))

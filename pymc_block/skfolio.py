@@ -199,6 +199,8 @@ class TrackedCovariance(_ByName):
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
     __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+    #: The time (1,) of the last row that was taken in, if it had one.
+    _last: pd.Index | None = None
 
     def __init__(
         self,
@@ -247,18 +249,19 @@ class TrackedCovariance(_ByName):
         if not hasattr(self, "covariance_"):
             return self.fit(X, active_mask=active_mask)
         table = self._read(self._aligned(X), reset=False)
-        if self._last is not None and _has_times(table):
-            following(self._last, table.rows, labelled=True)  # refuses rows that are not later
         self._learn(widened(self._memory, self.partition_), self._counts, table, active_mask)
         return self
 
     def _read(self, X: TableLike, reset: bool) -> Table:
+        """It refuses rows that are out of order, or not later than those already taken in."""
         values = validate_data(self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
         names = getattr(self, "feature_names_in_", None)
         if not isinstance(X, pd.DataFrame):
             return read_table(values if names is None else pd.DataFrame(values, columns=names))
-        read_times(X.index)  # refuses rows that are out of order
-        return read_table(X)
+        table = read_table(X)
+        if reset or self._last is None or not _has_times(table):
+            return replace(table, rows=read_times(table.rows))
+        return replace(table, rows=following(self._last, table.rows, labelled=True))
 
     def _learn(
         self, memory: Filter, counts: np.ndarray, table: Table, mask: ArrayLike | None
@@ -278,7 +281,7 @@ class TrackedCovariance(_ByName):
         set_covariance(self, np.where(np.outer(known, known), forecast.to_dense(), np.nan))
         self.location_ = np.where(known, forecast.mean, np.nan)
         self._memory, self._counts = memory, counts
-        self._last = read_times(table.rows)[-1:] if _has_times(table) else None
+        self._last = table.rows[-1:] if _has_times(table) else None
 
 
 def _has_times(table: Table) -> bool:
@@ -287,6 +290,7 @@ def _has_times(table: Table) -> bool:
 
 
 def _read_mask(table: Table, mask: ArrayLike | None) -> np.ndarray:
+    """A frame with the table's row labels is matched by them, and any other mask by position."""
     if isinstance(mask, pd.DataFrame) and mask.index.is_unique and len(mask) == len(table.rows):
         found = mask.index.get_indexer(table.rows)
         mask = mask.iloc[found] if table.indexed and (found >= 0).all() else mask

@@ -62,7 +62,8 @@ def read_exposure(table: Table, counted: np.ndarray, exposure: Any) -> np.ndarra
     exposure = _with_labels(exposure)
     by_column = isinstance(exposure, pd.Series) and _are_columns(exposure.index, table.columns)
     if by_column and not table.rows.isin(exposure.index).all():
-        exposure = pd.DataFrame([exposure] * len(table.rows)).set_axis(table.rows)
+        cells = np.tile(exposure.to_numpy(), (len(table.rows), 1))
+        exposure = pd.DataFrame(cells, table.rows, exposure.index)
     indexed, exposure = has_row_labels(exposure), as_column(exposure)
     by_row = as_frame(exposure) is None and np.ndim(exposure) == 1
     if by_row:

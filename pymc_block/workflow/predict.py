@@ -24,7 +24,6 @@ from pymc_block.tables.new_row_screening import screen_new_rows
 from pymc_block.tables.ordinal_categories import Categories
 from pymc_block.workflow.reader import read_result
 from pymc_block.workflow.result import Result
-from pymc_block.workflow.stored import Fit
 
 if TYPE_CHECKING:
     from pymc import Model
@@ -257,7 +256,7 @@ def _warn_of_unseen_tails(fit: Result, new: Table) -> None:
 
     If the fitted rows are too few to reach that far, the mean rests on the assumed shape alone.
     """
-    if new.counts is None or fit.observed is None or not isinstance(fit, Fit):
+    if new.counts is None or fit.observed is None:
         return
     reach = -ndtri(1 / (len(fit.observed.values) + 1))
     wanted = new.counts.counted & np.isnan(new.values).any(axis=0)
