@@ -136,7 +136,7 @@ def test_leaving_out_ranks_partitions_and_never_against_densities(kind, rng):
     )
     with pytest.raises(ValueError) as caught:
         az.compare({"latent": result.elpd["true"], "normal": plain.elpd["a"]})
-    assert "ranked against densities" in f"{caught.value} {caught.value.__cause__}"
+    assert "cannot be ranked against densities" in f"{caught.value} {caught.value.__cause__}"
 
 
 def test_the_covariance_with_factors_is_in_the_units_of_the_log_rates(rng):

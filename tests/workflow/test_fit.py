@@ -47,6 +47,8 @@ def test_the_predictive_density_is_the_average_over_the_draws(kind, center, data
     expected = logsumexp(-logs / 2, axis=1) - np.log(len(covs))
     error = np.exp(-logs / 2 - expected[:, None]).std(axis=1) / np.sqrt(len(covs))
     assert (abs(pb.log_predictive(idata, rows[40:43]) - expected) < 5 * error).all()
+    default = quick_fit(rows[:40], labels, kind=kind, center=center)
+    np.testing.assert_allclose(*(pb.log_predictive(x, rows[40:43]) for x in (default, idata)))
 
 
 @pytest.mark.parametrize("center", [True, False])
